@@ -1,0 +1,1 @@
+"""The graph type, its builders and its readers."""

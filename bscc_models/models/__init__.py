@@ -1,0 +1,1 @@
+"""The zoo: every hierarchy as a plain NumPyro model function."""

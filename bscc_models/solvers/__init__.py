@@ -1,0 +1,1 @@
+"""Convex solvers and the empirical-Bayes pilot."""

@@ -1,0 +1,1 @@
+"""Simulators, metrics and the batch runner."""

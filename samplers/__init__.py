@@ -1,0 +1,1 @@
+"""NumPyro MCMC kernels in pure JAX, and the runner that drives their chains."""
