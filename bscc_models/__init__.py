@@ -13,5 +13,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "ConvergenceWarning": "errors",
         "Graph": "graphs.graph",
         "InputError": "errors",
+        "InputWarning": "errors",
+        "NumericalError": "errors",
     },
 )

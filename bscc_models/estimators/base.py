@@ -1,0 +1,183 @@
+"""What all estimators share: checked input, saving, reports and diagnostics."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted
+
+from bscc_models._wording import listing
+from bscc_models.errors import ConvergenceWarning, InputError
+from bscc_models.validation import CheckedTable, check_integer, check_number, check_table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Estimator(BaseEstimator):
+    """The base of every estimator.
+
+    A subclass names its module of ``bscc_models.report`` in ``_report_module``, and keeps in its
+    attributes only what `save` can write (see ``bscc_models.io.codec``).
+    """
+
+    _report_module: ClassVar[str]
+
+    def save(self, path: str | Path) -> Path:
+        """Write the fitted estimator to a netCDF file that ``bscc_models.load`` reads back."""
+        from bscc_models.io.store import save
+
+        check_is_fitted(self)
+        return save(self, path)
+
+    def report(self, path: str | Path) -> Path:
+        """Write one self-contained HTML page about the fit."""
+        from bscc_models.report.page import write_report
+
+        check_is_fitted(self)
+        return write_report(self, path)
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+    def _repr_html_(self) -> str:
+        """Show a fitted estimator's answer in a notebook, and an unfitted one's settings."""
+        from sklearn.utils import estimator_html_repr
+
+        from bscc_models.report.page import render_card
+
+        try:
+            check_is_fitted(self)
+        except NotFittedError:
+            return estimator_html_repr(self)
+        return render_card(self)
+
+    def _fit_table(self, X: Any, *, allow_missing: bool = False, min_rows: int = 1) -> CheckedTable:
+        """Check the table given to ``fit``, forget any earlier fit, and note names and ids."""
+        table = check_table(X, allow_missing=allow_missing, min_rows=min_rows)
+        self._forget_fit()
+        n, self.n_features_in_ = table.values.shape
+        self.row_ids_ = np.arange(n) if table.ids is None else table.ids
+        if table.names is not None:
+            self.feature_names_in_ = table.names
+        return table
+
+    def _forget_fit(self) -> None:
+        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+            delattr(self, name)
+
+    def _new_table(self, X: Any, *, allow_missing: bool = False) -> np.ndarray:
+        """Check a table given after ``fit``. A data frame's columns are matched by name."""
+        check_is_fitted(self)
+        names = getattr(self, "feature_names_in_", None)
+        if names is not None and isinstance(X, pd.DataFrame) and X.columns.dtype.kind == "O":
+            X = X.rename(columns=str)
+            if absent := [name for name in names if name not in X.columns]:
+                raise InputError(f"X lacks columns that the fit used: {listing(absent)}.")
+            X = X[list(names)]
+        values = check_table(X, allow_missing=allow_missing).values
+        if values.shape[1] != self.n_features_in_:
+            raise InputError(
+                f"X has {values.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        return values
+
+    def _feature_names(self) -> np.ndarray:
+        """Return the fitted columns' names, or x0, x1, ... if they had none."""
+        if hasattr(self, "feature_names_in_"):
+            return self.feature_names_in_
+        return np.array([f"x{j}" for j in range(self.n_features_in_)], dtype=object)
+
+
+class BayesianEstimator(Estimator):
+    """The base of estimators that can sample a posterior.
+
+    A subclass's ``fit`` calls `_chain_settings` before any work and `_set_posterior` after it.
+
+    Attributes
+    ----------
+    idata_ : DataTree
+        The draws, in ArviZ's layout.
+    diagnostics_ : Diagnostics
+        R-hat, effective sample sizes and the verdict on them.
+    seed_ : int
+        The seed that repeats this fit, also when ``random_state`` was None.
+    """
+
+    num_chains: int
+    num_warmup: Any
+    num_samples: Any
+    thinning: Any
+    random_state: Any
+    progress_bar: bool
+
+    def summary(
+        self, var_names: Sequence[str] | str | None = None, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """Return ArviZ's summary of the named posterior variables, by default the scalar ones."""
+        from bscc_models.posterior.diagnostics import summarize
+
+        prob = check_number("prob", prob, low=0, high=1, strict=True)
+        return summarize(self._draws(), var_names, prob)
+
+    def log_likelihood(self) -> "xr.DataArray":
+        """Return the pointwise log-likelihood, of shape (chain, draw, observation)."""
+        idata = self._draws()
+        if "log_likelihood" not in idata.children:
+            raise InputError(f"This {type(self).__name__} kept no pointwise log-likelihood.")
+        return next(iter(idata["log_likelihood"].to_dataset().values()))
+
+    def to_arviz(self) -> Any:
+        """Return the draws as the installed ArviZ takes them: before 1.0, an InferenceData."""
+        import arviz
+
+        idata = self._draws()
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData.from_datatree(idata)
+        return idata
+
+    def _draws(self) -> "xr.DataTree":
+        check_is_fitted(self)
+        if getattr(self, "idata_", None) is None:
+            raise InputError("This fit has no posterior draws. Fit with method='gibbs'.")
+        return self.idata_
+
+    def _chain_settings(self, **defaults: int) -> dict[str, Any]:
+        """Check the sampling arguments, set ``seed_``, and return ``run_chains``' keywords.
+
+        ``defaults`` stand in for arguments that are None.
+        """
+        lowest = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "thinning": 1}
+        settings = {}
+        for name, low in lowest.items():
+            value = getattr(self, name)
+            value = defaults.get(name) if value is None else value
+            settings[name] = check_integer(name, value, low=low)
+        self.seed_ = draw_seed(self.random_state)
+        return {**settings, "seed": self.seed_, "progress_bar": bool(self.progress_bar)}
+
+    def _set_posterior(self, idata: "xr.DataTree", watch: Sequence[str] | None = None) -> None:
+        """Keep the draws, diagnose the variables in ``watch``, and warn if they have not mixed."""
+        from bscc_models.posterior.diagnostics import diagnose
+
+        self.idata_ = idata
+        self.diagnostics_ = diagnose(idata, watch)
+        if not self.diagnostics_.converged:
+            sentences = ["The chains have not mixed.", *self.diagnostics_.problems]
+            message = " ".join([*sentences, self.diagnostics_.advice])
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def draw_seed(random_state: Any) -> int:
+    """Turn None, an integer, a ``RandomState`` or a ``Generator`` into one integer seed."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31 - 1))
+    return check_integer("random_state", random_state, low=0, high=2**32 - 1)

@@ -1,0 +1,158 @@
+"""Whether chains have mixed, in figures and in words."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bscc_models._wording import listing, suggestion
+from bscc_models.errors import InputError
+
+GOOD_R_HAT, GOOD_ESS = 1.01, 400
+POOR_R_HAT, POOR_ESS = 1.05, 100
+
+# A long vector is judged on this many evenly spaced entries, by the worst after the worst 5%:
+# among hundreds of entries a few exceed any threshold by chance.
+_ENTRIES = 200
+_SHARE = 0.95
+_FEWEST_DRAWS = 8
+
+
+class Diagnostics(NamedTuple):
+    """The verdict on a set of chains.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row a variable, with ``size``, ``r_hat``, ``ess_bulk``, ``ess_tail`` and ``status``:
+        "good", "fair", "poor", "constant" (it never moved, and the chains agree) or "stuck" (it
+        never moved, and they disagree).
+    problems : list of str
+        One sentence for each variable that is poor or stuck.
+    advice : str
+        What to change; empty when there is no problem.
+    """
+
+    table: pd.DataFrame
+    problems: list[str]
+    advice: str
+
+    @property
+    def converged(self) -> bool:
+        """Whether no variable is poor or stuck."""
+        return not self.problems
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the verdict as plain dictionaries and lists."""
+        return {
+            "converged": self.converged,
+            "problems": self.problems,
+            "advice": self.advice,
+            "variables": self.table.to_dict("index"),
+        }
+
+
+def diagnose(idata: xr.DataTree, var_names: Sequence[str] | None = None) -> Diagnostics:
+    """Compute rank-normalised split R-hat and effective sample sizes, and judge them.
+
+    ``var_names`` defaults to every posterior variable except vectors of integers or booleans,
+    which are labels whose values mean nothing across draws.
+    """
+    posterior = idata["posterior"].to_dataset()
+    if var_names is None:
+        var_names = [str(n) for n, v in posterior.items() if v.ndim == 2 or v.dtype.kind == "f"]
+    rows = {
+        name: _judge(posterior[name].to_numpy())
+        for name in var_names
+        if name in posterior and posterior[name].size
+    }
+    columns = ["size", "r_hat", "ess_bulk", "ess_tail", "status"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    n_draws = posterior.sizes["draw"]
+    if n_draws < _FEWEST_DRAWS:
+        problem = f"{n_draws} draws a chain are too few to judge."
+        return Diagnostics(table, [problem], "Raise num_samples to several hundred.")
+    failed = table[table["status"].isin(["poor", "stuck"])]
+    problems = [_problem(str(name), row) for name, row in failed.iterrows()]
+    return Diagnostics(table, problems, _advice(failed, n_draws) if problems else "")
+
+
+def summarize(
+    idata: xr.DataTree, var_names: Sequence[str] | str | None = None, prob: float = 0.9
+) -> pd.DataFrame:
+    """Return ArviZ's summary with equal-tailed intervals, by default of the scalar variables."""
+    import arviz_stats
+
+    posterior = idata["posterior"].to_dataset()
+    known = [str(name) for name in posterior]
+    if var_names is None:
+        var_names = [name for name in known if posterior[name].ndim == 2] or known
+    names = [var_names] if isinstance(var_names, str) else list(var_names)
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"The posterior has no variable {name!r}, only {listing(known, 20)}."
+                + suggestion(name, known)
+            )
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # a variable that never moves has no R-hat
+        return arviz_stats.summary(
+            posterior[names].astype(float), ci_prob=prob, ci_kind="eti", round_to="none"
+        )
+
+
+def _judge(draws: np.ndarray) -> tuple[int, float, float, float, str]:
+    """Return one row of the table for draws of shape (chain, draw, ...)."""
+    from arviz_stats.base import array_stats
+
+    entries = draws.reshape(*draws.shape[:2], -1)
+    size = entries.shape[-1]
+    if draws.shape[1] < _FEWEST_DRAWS:
+        return size, np.nan, np.nan, np.nan, "poor"
+    chosen = np.linspace(0, size - 1, min(size, _ENTRIES)).round().astype(int)
+    series = np.moveaxis(entries[..., chosen], -1, 0).astype(float)
+    series = series[(series != series[:, :1, :1]).any(axis=(1, 2))]
+    if not len(series):
+        return size, np.nan, np.nan, np.nan, "constant"
+    if (series == series[..., :1]).all():
+        return size, np.inf, np.nan, np.nan, "stuck"
+
+    with np.errstate(all="ignore"):
+        # R-hat needs two chains; a lone one is compared with its own second half.
+        half = series.shape[-1] // 2
+        chains = series if series.shape[1] > 1 else series[..., : 2 * half].reshape(-1, 2, half)
+        r_hats = np.nan_to_num(array_stats.rhat(chains), nan=1.0, posinf=np.inf)
+        bulks = array_stats.ess(series, method="bulk")
+        tails = array_stats.ess(series, method="tail", prob=(0.05, 0.95))
+    r_hat = float(np.quantile(r_hats, _SHARE, method="higher"))
+    bulk, tail = (float(np.nanquantile(ess, 1 - _SHARE, method="lower")) for ess in (bulks, tails))
+    if r_hat > POOR_R_HAT or bulk < POOR_ESS:
+        return size, r_hat, bulk, tail, "poor"
+    return size, r_hat, bulk, tail, "good" if r_hat <= GOOD_R_HAT and bulk >= GOOD_ESS else "fair"
+
+
+def _problem(name: str, row: pd.Series) -> str:
+    if row["status"] == "stuck":
+        return f"The chains are stuck at different values of {name}."
+    subject = name if row["size"] == 1 else f"The slowest entries of {name}"
+    return (
+        f"{subject}: R-hat {row['r_hat']:.2f} and {row['ess_bulk']:,.0f} effective draws "
+        f"(wanted: at most {POOR_R_HAT} and at least {POOR_ESS})."
+    )
+
+
+def _advice(failed: pd.DataFrame, n_draws: int) -> str:
+    if failed["r_hat"].max() > 1.2:
+        return (
+            "The chains disagree. Raise num_warmup and num_samples, fourfold to begin with. If "
+            "they still disagree, the data support several answers, and the probabilities "
+            "reflect where the chains started."
+        )
+    factor = int(np.clip(np.ceil(2 * POOR_ESS / failed["ess_bulk"].min()), 2, 20))
+    return (
+        f"Raise num_samples to about {factor * n_draws:,}, or thinning {factor}-fold for the same "
+        "gain in no more memory."
+    )
