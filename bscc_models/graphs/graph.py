@@ -1,0 +1,219 @@
+"""The one graph type."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from bscc_models.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Graph:
+    """An undirected graph without loops. Build one with the class methods.
+
+    Attributes
+    ----------
+    n_nodes : int
+    edges : ndarray of shape (n_edges, 2)
+        Node numbers from 0, the smaller first, sorted.
+    weights : ndarray of shape (n_edges,)
+        Positive; all 1 unless given.
+    ids : tuple of str, optional
+        The nodes' names.
+    coordinates : ndarray of shape (n_nodes, 2), optional
+        Where to draw the nodes.
+    shape : tuple of int, optional
+        The extent of a chain or lattice.
+
+    Examples
+    --------
+    >>> Graph.lattice(2, 3)
+    Graph(6 nodes, 7 edges)
+    """
+
+    n_nodes: int
+    edges: np.ndarray
+    weights: np.ndarray
+    ids: tuple[str, ...] | None = None
+    coordinates: np.ndarray | None = None
+    shape: tuple[int, ...] | None = None
+
+    @classmethod
+    def from_edges(
+        cls,
+        edges: ArrayLike,
+        n_nodes: int | None = None,
+        weights: ArrayLike | None = None,
+        ids: Sequence[Any] | None = None,
+    ) -> Graph:
+        """Build a graph from pairs of node numbers (from 0) or of names.
+
+        An edge given twice, in either direction, counts once with the mean of its weights.
+        Loops and edges of weight 0 are dropped.
+        """
+        pairs, names = _numbered(np.asarray(edges), ids)
+        if n_nodes is None:
+            n_nodes = len(names) if names is not None else int(pairs.max(initial=-1)) + 1
+        if names is not None and len(names) != n_nodes:
+            raise InputError(f"There are {len(names)} ids for n_nodes={n_nodes}; give one each.")
+        if (outside := ((pairs < 0) | (pairs >= n_nodes)).any(axis=1)).any():
+            raise InputError(
+                f"The edge {tuple(pairs[outside][0].tolist())} leaves the {n_nodes} nodes, "
+                f"which are numbered 0 to {n_nodes - 1}. Correct the edge or n_nodes."
+            )
+        values = _checked_weights(weights, pairs, names)
+        real = (pairs[:, 0] != pairs[:, 1]) & (values > 0)
+        pairs = np.sort(pairs[real], axis=1)
+        codes, index = np.unique(pairs[:, 0] * n_nodes + pairs[:, 1], return_inverse=True)
+        means = np.bincount(index, values[real]) / np.bincount(index)
+        return cls(int(n_nodes), np.column_stack(np.divmod(codes, max(n_nodes, 1))), means, names)
+
+    @classmethod
+    def chain(cls, p: int) -> Graph:
+        """Join each of ``p`` nodes to the next."""
+        return cls.lattice(p)
+
+    @classmethod
+    def lattice(cls, *shape: int) -> Graph:
+        """Join each cell of a grid to its neighbours along every axis; nodes are row-major."""
+        if not shape or not all(isinstance(n, int | np.integer) and n > 0 for n in shape):
+            raise InputError(
+                f"A lattice needs positive whole sizes, such as (30, 30); got {shape}."
+            )
+        cells = np.arange(np.prod(shape)).reshape(shape)
+        along = [np.moveaxis(cells, axis, 0) for axis in range(len(shape))]
+        pairs = np.vstack([np.column_stack([a[:-1].ravel(), a[1:].ravel()]) for a in along])
+        return replace(cls.from_edges(pairs, cells.size), shape=cells.shape)
+
+    @classmethod
+    def complete(cls, n: int) -> Graph:
+        """Join every pair of ``n`` nodes."""
+        edges = np.column_stack(np.triu_indices(n, 1))
+        return cls(int(n), edges, np.ones(len(edges)))
+
+    @classmethod
+    def knn(cls, X: ArrayLike, k: int) -> Graph:
+        """Join each row of ``X`` to its ``k`` nearest other rows."""
+        from bscc_models.graphs.neighbors import nearest_neighbors
+
+        points = np.asarray(X, dtype=float)
+        points = points.reshape(len(points), -1)
+        if not np.isfinite(points).all():
+            row = int(np.flatnonzero(~np.isfinite(points).all(axis=1))[0])
+            raise InputError(f"Row {row} has a missing or infinite coordinate; fill or drop it.")
+        if k < 1:
+            raise InputError(f"k must be at least 1; got {k}.")
+        graph = cls.from_neighbors(nearest_neighbors(points, k)[1])
+        return replace(graph, coordinates=points) if points.shape[1] == 2 else graph
+
+    @classmethod
+    def from_neighbors(cls, neighbors: np.ndarray) -> Graph:
+        """Join node i to each node in row i of an (n_nodes, k) array."""
+        n, k = neighbors.shape
+        return cls.from_edges(np.column_stack([np.arange(n).repeat(k), neighbors.ravel()]), n)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str], **options: Any) -> Graph:
+        """Read a graph file; see :func:`bscc_models.graphs.readers.read_graph`."""
+        from bscc_models.graphs.readers import read_graph
+
+        return read_graph(path, **options)
+
+    @property
+    def n_edges(self) -> int:
+        return len(self.edges)
+
+    def adjacency(self, weights: np.ndarray | None = None) -> sparse.csr_array:
+        """Return the symmetric (n_nodes, n_nodes) matrix of these weights, or the graph's own."""
+        values = self.weights if weights is None else weights
+        first, second = self.edges.T.astype(np.int32)
+        upper = sparse.csr_array((values, (first, second)), shape=(self.n_nodes, self.n_nodes))
+        return upper + upper.T
+
+    def laplacian(self, weights: np.ndarray | None = None) -> sparse.csr_array:
+        """Return the degree matrix less the adjacency matrix."""
+        adjacency = self.adjacency(weights)
+        return (sparse.diags_array(adjacency.sum(axis=1)) - adjacency).tocsr()
+
+    def incidence(self) -> sparse.csr_array:
+        """Return the (n_edges, n_nodes) matrix that maps node values to a_i - a_j."""
+        signs = np.tile([1.0, -1.0], self.n_edges)
+        starts = np.arange(0, 2 * self.n_edges + 1, 2)
+        return sparse.csr_array((signs, self.edges.ravel(), starts), (self.n_edges, self.n_nodes))
+
+    def components(self, joined: np.ndarray | None = None) -> np.ndarray:
+        """Label connected components from 0, using only the edges marked ``joined`` if given."""
+        graph = self if joined is None else replace(self, edges=self.edges[joined])
+        return connected_components(graph.adjacency(np.ones(graph.n_edges)), directed=False)[1]
+
+    def aligned(self, ids: Sequence[Any]) -> Graph:
+        """Renumber the nodes so that node i is the one named ``ids[i]``."""
+        wanted = [str(name) for name in ids]
+        own = self.ids if self.ids is not None else tuple(map(str, range(self.n_nodes)))
+        if sorted(wanted) != sorted(own):
+            raise InputError(
+                f"The graph's {len(own)} ids do not match the data's {len(wanted)}. "
+                f"Only in the graph: {_some(set(own) - set(wanted))}. "
+                f"Only in the data: {_some(set(wanted) - set(own))}. Use the same ids in both."
+            )
+        if tuple(wanted) == own:
+            return replace(self, ids=own)
+        place = {name: index for index, name in enumerate(wanted)}
+        moved = np.array([place[name] for name in own])
+        graph = Graph.from_edges(moved[self.edges], self.n_nodes, self.weights)
+        where = None if self.coordinates is None else self.coordinates[np.argsort(moved)]
+        return replace(graph, ids=tuple(wanted), coordinates=where)
+
+    def __repr__(self) -> str:
+        return f"Graph({self.n_nodes} nodes, {self.n_edges} edges)"
+
+
+def _numbered(
+    pairs: np.ndarray, ids: Sequence[Any] | None
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """Turn pairs of numbers or names into pairs of numbers, and the nodes' names."""
+    if pairs.size == 0:
+        pairs = np.empty((0, 2), dtype=np.int64)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise InputError(f"edges must have shape (n_edges, 2); got {pairs.shape}.")
+    names = None if ids is None else tuple(str(name) for name in ids)
+    if names is not None and len(set(names)) < len(names):
+        raise InputError("The ids repeat; each node needs a name of its own.")
+    if pairs.dtype.kind in "iuf":
+        if not (np.isfinite(pairs) & (pairs == np.round(pairs))).all():
+            raise InputError("Node numbers must be whole; pass weights as weights=.")
+        return pairs.astype(np.int64), names
+    ends = [str(name) for name in pairs.ravel()]
+    names = tuple(dict.fromkeys(ends)) if names is None else names
+    if unknown := set(ends) - set(names):
+        raise InputError(f"Edges name nodes that are not in ids: {_some(unknown)}.")
+    place = {name: index for index, name in enumerate(names)}
+    return np.array([place[name] for name in ends]).reshape(-1, 2), names
+
+
+def _checked_weights(
+    weights: ArrayLike | None, pairs: np.ndarray, names: tuple[str, ...] | None
+) -> np.ndarray:
+    values = np.ones(len(pairs)) if weights is None else np.asarray(weights, dtype=float)
+    if values.shape != (len(pairs),):
+        raise InputError(f"There are {values.size} weights for {len(pairs)} edges; give one each.")
+    if (bad := ~np.isfinite(values) | (values < 0)).any():
+        first, second = (names[end] if names else end for end in pairs[bad][0])
+        raise InputError(
+            f"The edge {first}–{second} has weight {values[bad][0]}. "
+            "Weights must be finite and not negative."
+        )
+    return values
+
+
+def _some(names: set[str], most: int = 8) -> str:
+    shown = ", ".join(sorted(names)[:most]) or "none"
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -1,0 +1,53 @@
+"""The shrinkage priors as NumPyro sample statements: the twins of ``samplers.scales``."""
+
+from functools import singledispatch
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from samplers.scales import NEG, DirichletLaplace, Horseshoe, Laplace, ScalePrior
+
+
+def sample_precision(name: str, prior: ScalePrior, q: Array) -> Array:
+    """Sample one precision for each element of ``q``, the factors' numbers of dimensions.
+
+    The sites are ``{name}_precision`` and, where the prior has one, ``{name}_auxiliary``.
+    """
+    return hierarchy(prior, name, jnp.asarray(q))
+
+
+@singledispatch
+def hierarchy(prior: ScalePrior, name: str, q: Array) -> Array:
+    """Sample the sites of one prior. A new prior adds its own with ``@hierarchy.register``."""
+    raise TypeError(
+        f"{type(prior).__name__} has no NumPyro twin. Register one with @hierarchy.register."
+    )
+
+
+@hierarchy.register
+def _laplace(prior: Laplace, name: str, q: Array) -> Array:
+    return _site(f"{name}_precision", dist.InverseGamma((q + 1) / 2, prior.rate**2 / 2))
+
+
+@hierarchy.register
+def _neg(prior: NEG, name: str, q: Array) -> Array:
+    psi = _site(f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, prior.shape), prior.scale**2))
+    return _site(f"{name}_precision", dist.InverseGamma((q + 1) / 2, psi))
+
+
+@hierarchy.register
+def _horseshoe(prior: Horseshoe, name: str, q: Array) -> Array:
+    xi = _site(f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, 0.5), 1.0))
+    return _site(f"{name}_precision", dist.Gamma(0.5, prior.scale**2 * xi))
+
+
+@hierarchy.register
+def _dirichlet_laplace(prior: DirichletLaplace, name: str, q: Array) -> Array:
+    total = _site(f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, prior.concentration), 0.5))
+    return _site(f"{name}_precision", dist.InverseGamma((q + 1) / 2, 1 / (2 * total**2)))
+
+
+def _site(name: str, law: dist.Distribution) -> Array:
+    return jnp.asarray(numpyro.sample(name, law))

@@ -1,0 +1,102 @@
+"""The compiled unit of a run: up to ``CHUNK_DRAWS`` draws of one chain.
+
+Every count is a traced value, so warm-up, sampling, thinning and a short last chunk all share one
+program for each kernel and shape of problem.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from samplers.kernel import SweepKernel
+
+CHUNK_DRAWS = 25
+
+
+class Schedule(NamedTuple):
+    """Which sweeps a chunk makes: ``draws × thinning`` of them, from ``iteration`` on."""
+
+    iteration: int
+    draws: int
+    thinning: int
+    warming: bool
+
+
+class Recorded(NamedTuple):
+    """A chunk's output. ``draws`` and ``stats`` have ``CHUNK_DRAWS`` rows, the first ones used."""
+
+    draws: dict[str, Array]
+    stats: dict[str, Array]
+    sums: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Program:
+    """A kernel, with the sites to keep whole (``None``: all the others) and those to average."""
+
+    kernel: SweepKernel
+    keep: tuple[str, ...] | None = None
+    average: tuple[str, ...] = ()
+
+
+@partial(jax.jit, static_argnums=0)
+def start_chain(kernel: SweepKernel, key: Array, problem: Any) -> Any:
+    """Return a chain's first position."""
+    return kernel.start(jax.random.split(key)[0], problem)
+
+
+@partial(jax.jit, static_argnums=0)
+def advance_chain(
+    program: Program, key: Array, position: Any, problem: Any, schedule: Schedule
+) -> tuple[Any, Recorded]:
+    """Run one chunk. A sweep's key depends on the chain's key and the iteration alone."""
+    kernel, key = program.kernel, jax.random.split(key)[1]
+    warming = jnp.asarray(schedule.warming)
+
+    @jax.jit  # traced once, though used both for its shapes and in the loop
+    def sweep(iteration: Array, position: Any) -> tuple[Any, dict[str, Array]]:
+        sweep_key = jax.random.fold_in(key, iteration)
+        return kernel.sweep(sweep_key, position, problem, iteration, warming)
+
+    def draw(row: Array, carry: tuple[Any, Recorded]) -> tuple[Any, Recorded]:
+        position, recorded = carry
+        first = schedule.iteration + row * schedule.thinning
+        position, stats = jax.lax.fori_loop(
+            first,
+            first + schedule.thinning,
+            lambda iteration, state: sweep(iteration, state[0]),
+            (position, no_stats),
+        )
+        sites = kernel.sites(position, problem)
+        return position, Recorded(
+            {name: rows.at[row].set(sites[name]) for name, rows in recorded.draws.items()},
+            {name: rows.at[row].set(stats[name]) for name, rows in recorded.stats.items()},
+            {name: total + sites[name] for name, total in recorded.sums.items()},
+        )
+
+    def rows(like: Any) -> Array:
+        return jnp.zeros((CHUNK_DRAWS, *like.shape), like.dtype)
+
+    no_stats = jax.tree.map(jnp.zeros_like, jax.eval_shape(sweep, schedule.iteration, position)[1])
+    shapes = jax.eval_shape(kernel.sites, position, problem)
+    keep = shapes.keys() - set(program.average) if program.keep is None else program.keep
+    empty = Recorded(
+        {name: rows(shapes[name]) for name in keep},
+        jax.tree.map(rows, no_stats),
+        {name: jnp.zeros(shapes[name].shape) for name in program.average},
+    )
+    return jax.lax.fori_loop(0, schedule.draws, draw, (position, empty))
+
+
+@partial(jax.jit, static_argnums=0)
+def advance_batch(
+    program: Program, keys: Array, positions: Any, problems: Any, schedule: Schedule
+) -> tuple[Any, Recorded]:
+    """Run one chunk of many chains as one program; each argument has a leading batch axis."""
+    return jax.vmap(lambda *chain: advance_chain(program, *chain, schedule))(
+        keys, positions, problems
+    )

@@ -1,0 +1,5 @@
+"""What a run can raise. This module imports nothing heavy."""
+
+
+class NumericalError(FloatingPointError):
+    """A computation broke down. The message names the block and the iteration."""

@@ -1,0 +1,123 @@
+"""The base of every kernel: three pure functions, and NumPyro's protocol on top of them."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.infer.mcmc import MCMCKernel
+
+
+class ChainState(NamedTuple):
+    """One chain, as NumPyro's ``MCMC`` carries it.
+
+    Ask for a statistic with ``extra_fields=("stats.NAME",)``.
+    """
+
+    z: dict[str, Array]
+    position: Any
+    stats: dict[str, Array]
+    iteration: Array
+    num_warmup: Array
+    rng_key: Array
+
+
+@dataclass(frozen=True)
+class SweepKernel(MCMCKernel):
+    """A Markov kernel for a NumPyro model of one argument, the ``problem``.
+
+    The problem is a pytree of all data and hyperparameters. The kernel's own fields are static
+    settings; it is hashable, so equal kernels share compiled code. Subclasses write ``start``,
+    ``sweep`` and ``sites`` for a single chain.
+
+    Parameters
+    ----------
+    model : callable
+        The model that the kernel samples. The kernel never calls it; ArviZ does.
+    """
+
+    model: Callable[..., Any] | None = None
+
+    @abstractmethod
+    def start(self, key: Array, problem: Any) -> Any:
+        """Return a first position, any pytree. Different keys give dispersed positions."""
+
+    @abstractmethod
+    def sweep(
+        self, key: Array, position: Any, problem: Any, iteration: Array, warming: Array
+    ) -> tuple[Any, dict[str, Array]]:
+        """Return the next position and scalar statistics. Adapt only while ``warming``."""
+
+    @abstractmethod
+    def sites(self, position: Any, problem: Any) -> dict[str, Array]:
+        """Return the model's sites at a position."""
+
+    def grow(self, before: Any, after: Any) -> tuple[Self, Any] | None:
+        """Say whether a chunk of sweeps outgrew the kernel's fixed shapes.
+
+        The runner calls this on the host with one chain's positions before and after the chunk.
+        Return ``None``, or a roomier kernel and ``before`` padded for it to redo the chunk.
+        """
+        return None
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Any,
+        model_args: tuple[Any, ...],
+        model_kwargs: dict[str, Any],
+    ) -> ChainState:
+        """Start one chain per key. ``init_params``, if given, is a position."""
+        if jnp.result_type(float) != jnp.float64:
+            raise ValueError(
+                "These kernels need float64. Call numpyro.enable_x64() first, "
+                "or run inside `with jax.enable_x64(True):`."
+            )
+        problem = _problem(model_args, model_kwargs)
+
+        def first_state(key: Array, position: Any) -> ChainState:
+            key, start_key = jax.random.split(key)
+            if position is None:
+                position = self.start(start_key, problem)
+            zero = jnp.zeros((), int)
+            _, stats = jax.eval_shape(self.sweep, key, position, problem, zero, zero > 0)
+            stats = jax.tree.map(jnp.zeros_like, stats)
+            sites = self.sites(position, problem)
+            return ChainState(sites, position, stats, zero, zero + num_warmup, key)
+
+        return jax.jit(_per_chain(first_state, rng_key))(rng_key, init_params)
+
+    def sample(
+        self, state: ChainState, model_args: tuple[Any, ...], model_kwargs: dict[str, Any]
+    ) -> ChainState:
+        """Make one sweep of each chain."""
+        step = partial(self._step, _problem(model_args, model_kwargs))
+        return _per_chain(step, state.rng_key)(state)
+
+    def _step(self, problem: Any, state: ChainState) -> ChainState:
+        key, sweep_key = jax.random.split(state.rng_key)
+        warming = state.iteration < state.num_warmup
+        position, stats = self.sweep(sweep_key, state.position, problem, state.iteration, warming)
+        sites = self.sites(position, problem)
+        return ChainState(sites, position, stats, state.iteration + 1, state.num_warmup, key)
+
+
+def _problem(model_args: tuple[Any, ...], model_kwargs: dict[str, Any]) -> Any:
+    given = [*model_args, *model_kwargs.values()]
+    if len(given) != 1:
+        raise TypeError(f"Pass one argument, as in mcmc.run(key, problem); got {len(given)}.")
+    return jax.tree.map(jnp.asarray, given[0])
+
+
+def _per_chain(function: Callable[..., ChainState], key: Array) -> Callable[..., ChainState]:
+    """Map over chains when NumPyro's vectorised method hands over a batch of keys."""
+    return jax.vmap(function) if jax.random.key_data(key).ndim > 1 else function

@@ -1,0 +1,7 @@
+"""Batched random draws that stay right at extreme parameters."""
+
+from samplers.random.gamma import gamma, log_gamma
+from samplers.random.gig import gig
+from samplers.random.inverse_gaussian import inverse_gaussian
+
+__all__ = ["gamma", "gig", "inverse_gaussian", "log_gamma"]

@@ -1,0 +1,40 @@
+"""The horseshoe prior (Carvalho, Polson and Scott, 2010)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from samplers.random import gamma
+from samplers.scales.base import ScalePrior, Scales
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Horseshoe(ScalePrior):
+    """1/√w ~ HalfCauchy(scale), as w ~ Gamma(1/2, scale² ξ) and ξ ~ Gamma(1/2, 1).
+
+    ``scale`` is the paper's ν, and the auxiliary variable ξ is its 1/ψ.
+    """
+
+    scale: float | Array = 1.0
+    name: ClassVar[str] = "horseshoe"
+
+    def sample(self, key: Array, q: Array) -> Scales:
+        xi, unit = jax.random.normal(key, (2, *jnp.shape(q))) ** 2 / 2
+        return Scales(unit / (self.scale**2 * xi), xi)
+
+    def update(self, key: Array, scales: Scales, s: Array, q: Array) -> Scales:
+        """ξ | w ~ Exp(1 + scale² w), then w | ξ, s ~ Gamma((q + 1)/2, s/2 + scale² ξ)."""
+        xi_key, precision_key = jax.random.split(key)
+        xi = jax.random.exponential(xi_key, s.shape) / (1 + self.scale**2 * scales.precision)
+        return Scales(gamma(precision_key, (q + 1) / 2) / (s / 2 + self.scale**2 * xi), xi)
+
+    def log_density(self, log_w: Array, q: Array) -> Array:
+        log_unit = log_w + 2 * jnp.log(self.scale)
+        return log_unit / 2 - jax.nn.softplus(log_unit) - jnp.log(jnp.pi)
+
+    def log_conditional(self, log_w: Array, auxiliary: Array, q: Array) -> Array:
+        return log_w / 2 - self.scale**2 * auxiliary * jnp.exp(log_w)
