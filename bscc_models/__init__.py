@@ -15,5 +15,8 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "InputError": "errors",
         "InputWarning": "errors",
         "NumericalError": "errors",
+        "compare": "posterior.compare",
+        "load": "io.store",
+        "read_table": "io.table",
     },
 )

@@ -1,12 +1,12 @@
 """The errors and warnings that the library raises on purpose."""
 
+from samplers.errors import NumericalError
+
+__all__ = ["ConvergenceWarning", "InputError", "InputWarning", "NumericalError"]
+
 
 class InputError(ValueError):
     """The data, a file or an argument cannot be used. The message gives cause and remedy."""
-
-
-class NumericalError(FloatingPointError):
-    """A computation left the range of floating point. The message says where."""
 
 
 class ConvergenceWarning(UserWarning):

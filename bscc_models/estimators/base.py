@@ -159,6 +159,7 @@ class BayesianEstimator(Estimator):
             value = getattr(self, name)
             value = defaults.get(name) if value is None else value
             settings[name] = check_integer(name, value, low=low)
+        check_integer("thinning", settings["thinning"], high=settings["num_samples"])
         self.seed_ = draw_seed(self.random_state)
         return {**settings, "seed": self.seed_, "progress_bar": bool(self.progress_bar)}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +13,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from bscc_models._wording import listing
 from bscc_models.errors import InputError
+from bscc_models.validation import check_integer, check_memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +35,9 @@ class Graph:
         Where to draw the nodes.
     shape : tuple of int, optional
         The extent of a chain or lattice.
+    edges_only : bool
+        Whether the nodes are known only from a list of edges, which says nothing of their order
+        and leaves out those that have no edge. `aligned` settles both.
 
     Examples
     --------
@@ -45,6 +51,7 @@ class Graph:
     ids: tuple[str, ...] | None = None
     coordinates: np.ndarray | None = None
     shape: tuple[int, ...] | None = None
+    edges_only: bool = False
 
     @classmethod
     def from_edges(
@@ -74,7 +81,8 @@ class Graph:
         pairs = np.sort(pairs[real], axis=1)
         codes, index = np.unique(pairs[:, 0] * n_nodes + pairs[:, 1], return_inverse=True)
         means = np.bincount(index, values[real]) / np.bincount(index)
-        return cls(int(n_nodes), np.column_stack(np.divmod(codes, max(n_nodes, 1))), means, names)
+        pairs = np.column_stack(np.divmod(codes, max(n_nodes, 1)))
+        return cls(int(n_nodes), pairs, means, names, edges_only=ids is None and names is not None)
 
     @classmethod
     def chain(cls, p: int) -> Graph:
@@ -88,7 +96,9 @@ class Graph:
             raise InputError(
                 f"A lattice needs positive whole sizes, such as (30, 30); got {shape}."
             )
-        cells = np.arange(np.prod(shape)).reshape(shape)
+        size = math.prod(shape)
+        check_memory(150 * len(shape) * size, f"A lattice of {size:,} cells", "Check its sizes.")
+        cells = np.arange(size).reshape(shape)
         along = [np.moveaxis(cells, axis, 0) for axis in range(len(shape))]
         pairs = np.vstack([np.column_stack([a[:-1].ravel(), a[1:].ravel()]) for a in along])
         return replace(cls.from_edges(pairs, cells.size), shape=cells.shape)
@@ -96,6 +106,12 @@ class Graph:
     @classmethod
     def complete(cls, n: int) -> Graph:
         """Join every pair of ``n`` nodes."""
+        n = check_integer("n", n)
+        check_memory(
+            24 * n * (n - 1),
+            f"A complete graph on {n:,} nodes",
+            "Use a neighbour graph (Graph.knn, or graph=None), which grows linearly.",
+        )
         edges = np.column_stack(np.triu_indices(n, 1))
         return cls(int(n), edges, np.ones(len(edges)))
 
@@ -109,8 +125,7 @@ class Graph:
         if not np.isfinite(points).all():
             row = int(np.flatnonzero(~np.isfinite(points).all(axis=1))[0])
             raise InputError(f"Row {row} has a missing or infinite coordinate; fill or drop it.")
-        if k < 1:
-            raise InputError(f"k must be at least 1; got {k}.")
+        k = check_integer("k", k)
         graph = cls.from_neighbors(nearest_neighbors(points, k)[1])
         return replace(graph, coordinates=points) if points.shape[1] == 2 else graph
 
@@ -155,22 +170,25 @@ class Graph:
         return connected_components(graph.adjacency(np.ones(graph.n_edges)), directed=False)[1]
 
     def aligned(self, ids: Sequence[Any]) -> Graph:
-        """Renumber the nodes so that node i is the one named ``ids[i]``."""
-        wanted = [str(name) for name in ids]
-        own = self.ids if self.ids is not None else tuple(map(str, range(self.n_nodes)))
-        if sorted(wanted) != sorted(own):
-            raise InputError(
-                f"The graph's {len(own)} ids do not match the data's {len(wanted)}. "
-                f"Only in the graph: {_some(set(own) - set(wanted))}. "
-                f"Only in the data: {_some(set(wanted) - set(own))}. Use the same ids in both."
-            )
-        if tuple(wanted) == own:
-            return replace(self, ids=own)
-        place = {name: index for index, name in enumerate(wanted)}
-        moved = np.array([place[name] for name in own])
-        graph = Graph.from_edges(moved[self.edges], self.n_nodes, self.weights)
-        where = None if self.coordinates is None else self.coordinates[np.argsort(moved)]
-        return replace(graph, ids=tuple(wanted), coordinates=where)
+        """Renumber the nodes so that node i is the one named ``ids[i]``.
+
+        See :func:`bscc_models.graphs.matching.match_ids` for the spellings that match.
+        """
+        from bscc_models.graphs.matching import match_ids
+
+        wanted = tuple(str(name) for name in ids)
+        return self.renumbered(match_ids(self, wanted), len(wanted), wanted)
+
+    def renumbered(
+        self, places: np.ndarray, n_nodes: int, ids: tuple[str, ...] | None = None
+    ) -> Graph:
+        """Move node i to ``places[i]`` among ``n_nodes`` nodes; any others have no edges."""
+        if n_nodes == self.n_nodes and np.array_equal(places, np.arange(n_nodes)):
+            return replace(self, ids=ids, edges_only=False)
+        graph = Graph.from_edges(places[self.edges], n_nodes, self.weights)
+        if self.coordinates is None or n_nodes != self.n_nodes:
+            return replace(graph, ids=ids)
+        return replace(graph, ids=ids, coordinates=self.coordinates[np.argsort(places)])
 
     def __repr__(self) -> str:
         return f"Graph({self.n_nodes} nodes, {self.n_edges} edges)"
@@ -194,7 +212,7 @@ def _numbered(
     ends = [str(name) for name in pairs.ravel()]
     names = tuple(dict.fromkeys(ends)) if names is None else names
     if unknown := set(ends) - set(names):
-        raise InputError(f"Edges name nodes that are not in ids: {_some(unknown)}.")
+        raise InputError(f"Edges name nodes that are not in ids: {listing(sorted(unknown))}.")
     place = {name: index for index, name in enumerate(names)}
     return np.array([place[name] for name in ends]).reshape(-1, 2), names
 
@@ -212,8 +230,3 @@ def _checked_weights(
             "Weights must be finite and not negative."
         )
     return values
-
-
-def _some(names: set[str], most: int = 8) -> str:
-    shown = ", ".join(sorted(names)[:most]) or "none"
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

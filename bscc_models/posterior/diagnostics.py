@@ -77,7 +77,7 @@ def diagnose(idata: xr.DataTree, var_names: Sequence[str] | None = None) -> Diag
         return Diagnostics(table, [problem], "Raise num_samples to several hundred.")
     failed = table[table["status"].isin(["poor", "stuck"])]
     problems = [_problem(str(name), row) for name, row in failed.iterrows()]
-    return Diagnostics(table, problems, _advice(failed, n_draws) if problems else "")
+    return Diagnostics(table, problems, _advice(failed) if problems else "")
 
 
 def summarize(
@@ -144,7 +144,7 @@ def _problem(name: str, row: pd.Series) -> str:
     )
 
 
-def _advice(failed: pd.DataFrame, n_draws: int) -> str:
+def _advice(failed: pd.DataFrame) -> str:
     if failed["r_hat"].max() > 1.2:
         return (
             "The chains disagree. Raise num_warmup and num_samples, fourfold to begin with. If "
@@ -152,7 +152,4 @@ def _advice(failed: pd.DataFrame, n_draws: int) -> str:
             "reflect where the chains started."
         )
     factor = int(np.clip(np.ceil(2 * POOR_ESS / failed["ess_bulk"].min()), 2, 20))
-    return (
-        f"Raise num_samples to about {factor * n_draws:,}, or thinning {factor}-fold for the same "
-        "gain in no more memory."
-    )
+    return f"Raise num_samples about {factor}-fold, and thinning with it if memory is short."

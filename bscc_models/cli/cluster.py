@@ -1,0 +1,90 @@
+"""``bscc cluster``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from bscc_models.cli.options import Output, Reading, Sampling, TablePath
+
+_PRIORS = "laplace, neg, horseshoe or dirichlet_laplace"
+
+
+def cluster(
+    table: TablePath,
+    clusters: Annotated[
+        int | None, Option(min=1, metavar="K", help="How many clusters; by default it is chosen.")
+    ] = None,
+    standardize: Annotated[bool, Option(help="Give every column the same spread first.")] = True,
+    prior: Annotated[
+        str | None, Option(metavar="NAME", help=f"The prior that fuses rows: {_PRIORS}.")
+    ] = None,
+    feature_prior: Annotated[
+        str | None, Option(metavar="NAME", help="The prior that drops columns: the same, or none.")
+    ] = None,
+    formulation: Annotated[str | None, Option(metavar="NAME", help="calibrated or paper.")] = None,
+    method: Annotated[
+        str | None, Option(metavar="NAME", help="auto, gibbs, or map (fast, no posterior).")
+    ] = None,
+    graph: Annotated[
+        str | None,
+        Option(metavar="FILE", help="A graph over the rows, or 'complete'; by default learned."),
+    ] = None,
+    *,
+    output: Output,
+    sampling: Sampling,
+    reading: Reading,
+) -> None:
+    """Find clusters of rows, and the columns that define them.
+
+    Every column of numbers is a feature unless it holds ids or is ignored. Missing cells are
+    imputed.
+
+    \b
+    Example:
+      bscc cluster penguins.csv --ignore year --out results
+    """
+    import numpy as np
+    import pandas as pd
+
+    from bscc_models.cli.job import Job, labels_table
+    from bscc_models.graphs.graph import Graph
+
+    job = Job("cluster", table, reading, output)
+    X = job.table.features(allow_missing=True)
+    given = {"prior": prior, "feature_prior": feature_prior, "formulation": formulation}
+    arguments: dict[str, object] = {
+        name: None if value == "none" else value.replace("-", "_")
+        for name, value in {**given, "method": method}.items()
+        if value is not None
+    }
+    if graph is not None:
+        arguments["graph"] = Graph.complete(len(X)) if graph == "complete" else job.graph(graph)
+    if standardize:
+        job.note("Columns are standardised to the same spread (--no-standardize keeps their own).")
+
+    from bscc_models import BayesianConvexClustering
+
+    model = BayesianConvexClustering(
+        n_clusters=clusters, standardize=standardize, **arguments, **sampling.arguments()
+    )
+    job.fit(model, X)
+    chances = model.membership_probabilities_[np.arange(len(X)), model.labels_]
+    features = {
+        "feature": X.columns,
+        "selected": model.selected_features_,
+        "relevance": model.feature_relevance_,
+    }
+    job.finish(
+        model,
+        {
+            "labels.csv": labels_table(X.index, model.labels_, chances),
+            "features.csv": pd.DataFrame(features),
+        },
+        {
+            "n_clusters": model.n_clusters_,
+            "cluster_sizes": np.bincount(model.labels_),
+            "n_features": X.shape[1],
+            "selected_features": X.columns[model.selected_features_],
+            "standardized": standardize,
+        },
+    )

@@ -1,0 +1,176 @@
+"""The steps that every fitting command takes: read, fit, write."""
+
+import math
+import re
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bscc_models.cli.options import Output, Reading
+from bscc_models.errors import ConvergenceWarning, InputError, InputWarning
+from bscc_models.graphs.convert import as_graph
+from bscc_models.graphs.graph import Graph
+from bscc_models.io import results as out
+from bscc_models.io.table import read_table
+
+Model = TypeVar("Model")
+
+
+class Job:
+    """One run of a fitting command. Making it checks the output folder and reads the table.
+
+    Attributes
+    ----------
+    table : Table
+    """
+
+    def __init__(self, command: str, path: Path, reading: Reading, output: Output) -> None:
+        self._command, self._output, self._started = command, output, time.monotonic()
+        self._notes_shown, self._warnings = 0, list[str]()
+        out.check_folder(output.out, output.force)
+        self.table = read_table(path, reading.options())
+
+    def note(self, sentence: str) -> None:
+        """Tell the user of a decision: on standard error, in the summary and in the report."""
+        self.table.notes.append(sentence)
+
+    def graph(self, spec: str, columns: Sequence[str] | None = None) -> Graph:
+        """Return the graph that ``--graph`` names, over the table's rows or the given columns.
+
+        Its nodes are in the data's order and carry the data's ids.
+        """
+        table = self.table
+        ids = tuple(table.ids if columns is None else columns)
+        named = table.id_column is not None if columns is None else table.has_header
+        if spec == "chain":
+            graph = Graph.chain(len(ids))
+        elif spec.startswith("lattice") and not Path(spec).is_file():
+            graph = _lattice(spec, len(ids))
+        else:
+            path, *tags = [spec] if Path(spec).exists() else spec.split("#")
+            options = {"contiguity" if t in ("rook", "queen") else "id_field": t for t in tags}
+            with self._collecting_warnings():
+                graph = Graph.read(path, ids=ids if named else None, **options)
+                graph = as_graph(graph, len(ids))
+            if not named:
+                self.note("The table has no ids, so it is matched to the graph by position.")
+        return replace(graph, ids=ids if len(set(ids)) == len(ids) else None)
+
+    def fit(self, model: Model, *data: Any, **options: Any) -> Model:
+        """Fit an estimator, showing the notes so far, its progress and its warnings."""
+        estimator: Any = model
+        self._show_notes()
+        if hasattr(estimator, "progress_bar"):
+            estimator.progress_bar = sys.stderr.isatty() and not self._output.quiet
+        with self._collecting_warnings():
+            estimator.fit(*data, **options)
+        return model
+
+    def finish(
+        self, model: Any, tables: Mapping[str, pd.DataFrame], results: Mapping[str, Any]
+    ) -> None:
+        """Write the output folder and print the answer.
+
+        Parameters
+        ----------
+        tables : dict of DataFrame
+            By file name, such as "labels.csv" (see `labels_table`). Indexes are not written.
+        results : dict
+            The headline figures for summary.json, such as ``n_clusters``.
+        """
+        from bscc_models.io.store import MODEL_FILE, to_bytes
+        from bscc_models.report.page import describe, judge, render_page
+
+        self._show_notes()
+        story = describe(model)
+        verdict = judge(model, story)
+        diagnostics = getattr(model, "diagnostics_", None)
+        notes = self.table.notes
+        files: dict[str, bytes | memoryview] = {
+            name: out.csv_bytes(table) for name, table in tables.items()
+        }
+        files[MODEL_FILE] = to_bytes(model)
+        files[out.REPORT_FILE] = render_page(model, self.table.path.name, notes).encode()
+        summary = {
+            "command": self._command,
+            "model": type(model).__name__,
+            "answer": story.title,
+            "results": results,
+            "trust": verdict._asdict(),
+            "diagnostics": None if diagnostics is None else diagnostics.to_dict(),
+            "warnings": self._warnings,
+            "input": {
+                "file": self.table.path.name,
+                "rows": len(self.table),
+                "options": vars(self.table.options),
+                "notes": notes,
+            },
+            "seed": getattr(model, "seed_", getattr(model, "random_state", None)),
+            "settings": out.settings(model),
+            "versions": out.versions(),
+            "seconds": round(time.monotonic() - self._started, 1),
+            "files": [*files, out.SUMMARY_FILE],
+        }
+        files[out.SUMMARY_FILE] = out.json_bytes(summary)
+        out.write_folder(self._output.out, files, self._output.force)
+        print(f"{story.title}. {verdict.headline}\nReport: {self._output.out / out.REPORT_FILE}")
+
+    def _show_notes(self) -> None:
+        if not self._output.quiet:
+            show_notes(self.table.notes[self._notes_shown :])
+        self._notes_shown = len(self.table.notes)
+
+    @contextmanager
+    def _collecting_warnings(self) -> Iterator[None]:
+        def show(message: Warning | str, category: type[Warning], *_: Any) -> None:
+            if str(message) in self._warnings:
+                return
+            self._warnings.append(str(message))
+            print(f"warning: {as_options(str(message))}", file=sys.stderr)
+            if category is InputWarning:
+                self._show_notes()
+                self.note(str(message))
+                self._notes_shown += 1
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ConvergenceWarning)
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
+
+
+def labels_table(ids: Any, labels: np.ndarray, probability: Any = None) -> pd.DataFrame:
+    """Return the content of labels.csv."""
+    table = pd.DataFrame({"id": np.asarray(ids, dtype=object), "label": labels})
+    return table if probability is None else table.assign(probability=np.round(probability, 6))
+
+
+def show_notes(notes: Sequence[str]) -> None:
+    """Print notes on standard error."""
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+
+
+def as_options(message: str) -> str:
+    """Spell the library's sampling arguments as the command line does."""
+    return re.sub(r"\bnum_(chains|warmup|samples)\b", r"--num-\1", message)
+
+
+def _lattice(spec: str, n_nodes: int) -> Graph:
+    if not re.fullmatch(r"lattice:\d+([x×]\d+)*", spec.lower()):
+        raise InputError(f"Write a lattice as lattice:ROWSxCOLUMNS (lattice:30x30), not {spec!r}.")
+    shape = [int(size) for size in re.findall(r"\d+", spec)]
+    if math.prod(shape) != n_nodes:
+        raise InputError(
+            f"The graph {spec} has {math.prod(shape)} nodes but the data have {n_nodes}. Correct "
+            "the sizes, or leave out columns with --ignore."
+        )
+    return Graph.lattice(*shape)

@@ -1,0 +1,44 @@
+"""``bscc predict``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bscc_models.cli.options import Reading, TablePath
+
+
+def predict(
+    folder: Annotated[Path, Argument(metavar="DIR", help="An output folder or a saved model.")],
+    table: TablePath,
+    out: Annotated[Path, Option(metavar="FILE", help="The CSV file to write.")],
+    force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Apply a saved model to new rows.
+
+    Columns are matched by name, and those that the fit did not use are ignored.
+
+    \b
+    Example:
+      bscc predict results new-samples.csv --out new-labels.csv
+    """
+    from bscc_models._wording import counted
+    from bscc_models.cli.job import show_notes
+    from bscc_models.errors import InputError
+    from bscc_models.io.atomic import write_file
+    from bscc_models.io.predictions import predictions, read_like_fit
+    from bscc_models.io.results import csv_bytes
+    from bscc_models.io.store import load
+
+    if out.is_dir():
+        raise InputError(f"{out} is a folder, and --out needs the name of a file.")
+    if out.exists() and not force:
+        raise InputError(f"{out} exists. Choose another name, or replace it with --force.")
+    model = load(folder)
+    rows = read_like_fit(table, reading.options(), folder)
+    result = predictions(model, rows)
+    show_notes(rows.notes)
+    write_file(out, csv_bytes(result))
+    print(f"Predictions for {counted(len(result), 'row')}: {out}")

@@ -1,0 +1,32 @@
+"""``bscc report``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="An output folder or a saved model.")],
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="The page to write; by default DIR/report.html.")
+    ] = None,
+) -> None:
+    """Draw a saved model's report again.
+
+    \b
+    Example:
+      bscc report results
+    """
+    from bscc_models.errors import InputError
+    from bscc_models.io.atomic import write_file
+    from bscc_models.io.results import REPORT_FILE, read_summary
+    from bscc_models.io.store import load
+    from bscc_models.report.page import render_page
+
+    out = out or (folder / REPORT_FILE if folder.is_dir() else folder.with_suffix(".html"))
+    if out.is_dir() or out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out names the page to write, such as report.html, not {out}.")
+    source = read_summary(folder).get("input", {})
+    page = render_page(load(folder), source.get("file"), source.get("notes", ()))
+    print(f"Report: {write_file(out, page.encode())}")

@@ -1,0 +1,67 @@
+"""A saved model's answers for the rows of a new table."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import is_clusterer
+from sklearn.utils import get_tags
+
+from bscc_models._wording import listing
+from bscc_models.errors import InputError
+from bscc_models.io.options import ReadOptions
+from bscc_models.io.results import read_summary
+from bscc_models.io.table import Table, read_table
+
+_INTERVAL = 0.9
+
+
+def read_like_fit(path: Path, options: ReadOptions, folder: Path) -> Table:
+    """Read a table with the id column that the fit was given, if this table has it too."""
+    fitted = read_summary(folder).get("input", {}).get("options", {}).get("id_column")
+    if fitted and not options.id_column:
+        try:
+            return read_table(path, replace(options, id_column=fitted))
+        except InputError:  # any fault but the missing column comes up again below
+            pass
+    return read_table(path, options)
+
+
+def predictions(model: Any, table: Table) -> pd.DataFrame:
+    """Return the rows' ids, the model's prediction and whatever uncertainty it offers."""
+    if not hasattr(model, "n_features_in_") or not hasattr(model, "predict"):
+        return _signal_at_nodes(model, table)
+    X = _features(model, table)
+    columns = {"id": table.ids, "label" if is_clusterer(model) else "prediction": model.predict(X)}
+    if hasattr(model, "predict_proba"):
+        chances = model.predict_proba(X)
+        columns["probability"] = chances.max(axis=1) if is_clusterer(model) else chances[:, -1]
+    if hasattr(model, "predict_interval"):
+        columns["lower"], columns["upper"] = model.predict_interval(X, _INTERVAL).T
+    return pd.DataFrame(columns)
+
+
+def _features(model: Any, table: Table) -> pd.DataFrame | np.ndarray:
+    allow_missing = get_tags(model).input_tags.allow_nan
+    if hasattr(model, "feature_names_in_"):
+        names = list(model.feature_names_in_)
+        return table.numeric(names, allow_missing=allow_missing).set_axis(names, axis=1)
+    return table.features(allow_missing=allow_missing, keep_constant=True).to_numpy()
+
+
+def _signal_at_nodes(model: Any, table: Table) -> pd.DataFrame:
+    """A denoiser knows only its own nodes, so look the rows up among them."""
+    signal = model.signal_ if hasattr(model, "signal_") else model.coef_
+    known = pd.Index([str(name) for name in getattr(model, "row_ids_", range(len(signal)))])
+    at = known.get_indexer(table.ids) if known.is_unique else np.full(len(table), -1)
+    if (at < 0).any():
+        raise InputError(
+            f"A denoising model answers only for the nodes it was fitted on, and "
+            f"{listing(table.ids[at < 0])} are not among them. Name the id column with --id."
+        )
+    columns = {"id": table.ids, "prediction": signal[at], "label": model.labels_[at]}
+    if hasattr(model, "signal_interval"):
+        columns["lower"], columns["upper"] = model.signal_interval(_INTERVAL)[at].T
+    return pd.DataFrame(columns)

@@ -1,0 +1,361 @@
+"""The one reader of table files."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bscc_models._wording import counted, listing, suggestion
+from bscc_models.errors import InputError
+from bscc_models.io import numbers
+from bscc_models.io.formats import as_text, read_grid
+from bscc_models.io.layout import Grid, is_id_name
+from bscc_models.io.options import ReadOptions
+from bscc_models.validation import check_choice, constant_columns
+
+_CLASS_NAME = re.compile(r"labels?|class|cluster|target|group", re.IGNORECASE)
+
+
+def read_table(path: str | Path, options: ReadOptions | None = None, **settings: Any) -> "Table":
+    """Read delimited text, a workbook, Parquet, NumPy, ARFF or a map's attributes.
+
+    Parameters
+    ----------
+    path : path
+    options : ReadOptions, optional
+    **settings
+        The fields of `ReadOptions`, in place of ``options``.
+
+    Raises
+    ------
+    InputError
+        If the file is broken or can be read in two ways.
+    """
+    options = options or ReadOptions(**settings)
+    check_choice("--decimal", options.decimal, (None, ".", ","))
+    path, notes = Path(path), list[str]()
+    with naming(path):
+        grid = read_grid(path, options, notes)
+        if not grid.columns or not len(grid.columns[0]):
+            raise InputError("The table has no rows.")
+        if options.transpose:
+            grid = _transposed(grid, notes)
+        return Table(path, grid, options, notes)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before the message of any `InputError` that lacks it."""
+    try:
+        yield
+    except InputError as error:
+        if path.name in str(error):
+            raise
+        raise InputError(f"{path.name}: {error}") from error.__cause__
+
+
+class Table:
+    """A file's rows and columns. A column is interpreted only when it is asked for.
+
+    Columns are found by name, whatever the case and the padding.
+
+    Attributes
+    ----------
+    names : list of str
+        The columns' names; x0, x1, ... if the file has none.
+    ids : ndarray of shape (n,)
+        The rows' ids as written, or "1", "2", ... if the file has none.
+    id_column : str or None
+        The column that the ids came from.
+    has_header : bool
+    notes : list of str
+        Every decision that the user should know of. Asking for columns adds to it.
+    """
+
+    def __init__(self, path: Path, grid: Grid, options: ReadOptions, notes: list[str]) -> None:
+        self.path, self.options, self.notes, self._grid = path, options, notes, grid
+        self.has_header = grid.names is not None
+        if not self.has_header and grid.lines is not None and options.header is None:
+            self._note("The file has no header, so its columns are called x0, x1, ...")
+        self.names = self._unique_names()
+        self._cells = dict(zip(self.names, grid.columns, strict=True))
+        self.id_column = self.resolve(options.id_column) if options.id_column else self._find_ids()
+        if self.id_column is None:
+            self.ids = np.arange(1, len(self) + 1).astype(str).astype(object)
+        else:
+            self.ids = self._written(self.id_column)
+
+    def __len__(self) -> int:
+        return len(self._grid.columns[0])
+
+    def resolve(self, name: str) -> str:
+        """Return the column's name as the file spells it."""
+        if name in self._cells:
+            return name
+        matches = self._by_folded_name.get(_fold(name), [])
+        if len(matches) > 1:
+            raise InputError(f"Column {name!r} could be {listing(matches)}. Spell it exactly.")
+        if not matches:
+            raise InputError(
+                f"{self.path.name} has no column {name!r}.{suggestion(name, self.names)} "
+                f"Its columns are {listing(self.names, 12)}."
+            )
+        return matches[0]
+
+    def text(self, name: str) -> pd.Series:
+        """Return a column as it is written, with None where it is missing."""
+        name = self.resolve(name)
+        cells = [None if numbers.is_missing(cell) else cell for cell in self._written(name)]
+        return pd.Series(cells, index=self._index(), name=name, dtype=object)
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether a column holds numbers, perhaps with some missing or mistyped."""
+        return self._parse(self.resolve(name), required=False) is not None
+
+    def values(self, name: str) -> np.ndarray:
+        """Return a column's numbers, missing and infinite ones included."""
+        with naming(self.path):
+            return np.asarray(self._parse(self.resolve(name), required=True))
+
+    def column(self, name: str, *, allow_missing: bool = False) -> pd.Series:
+        """Return one column of numbers, indexed by id."""
+        return self.numeric([name], allow_missing=allow_missing).iloc[:, 0]
+
+    def numeric(self, names: Iterable[str], *, allow_missing: bool = False) -> pd.DataFrame:
+        """Return the named columns as floats, indexed by id."""
+        columns = {name: self.values(name) for name in map(self.resolve, names)}
+        with naming(self.path):
+            return self._frame(columns, allow_missing)
+
+    def features(
+        self,
+        *,
+        exclude: Iterable[str] = (),
+        allow_missing: bool = False,
+        keep_constant: bool = False,
+    ) -> pd.DataFrame:
+        """Return every column that is a measurement, indexed by id.
+
+        Ids, text, empty and constant columns are left out with a note; those in ``exclude`` or
+        ignored by the options, without one.
+        """
+        skipped = {self.id_column, *map(self.resolve, [*exclude, *self._ignored()])}
+        columns, left_out = {}, dict[str, list[str]]()
+        with naming(self.path):
+            for name in (name for name in self.names if name not in skipped):
+                if self._holds_ids(name):
+                    reason = "ids"
+                elif name in self._grid.categorical or (
+                    (values := self._parse(name, required=False)) is None
+                ):
+                    reason = "text"
+                elif np.isnan(values).all():
+                    reason = "empty"
+                elif len(self) > 1 and not keep_constant and _is_constant(values):
+                    reason = "constant"
+                else:
+                    columns[name] = values
+                    continue
+                left_out.setdefault(reason, []).append(name)
+            reasons = [
+                f"Left out as {why}: {listing(names, 8)}." for why, names in left_out.items()
+            ]
+            if not columns:
+                raise InputError(" ".join(["No column of varying numbers is left.", *reasons]))
+            for reason in reasons:
+                self._note(reason)
+            for name, values in columns.items():
+                if _CLASS_NAME.fullmatch(name) or (len(self) > 9 and _is_counter(values)):
+                    self._note(f"{name!r} is used as a feature. If it is none, --ignore it.")
+            return self._frame(columns, allow_missing)
+
+    def place(self, row: int) -> str:
+        """Name a row (counted from 0) so that the user can find it in the file."""
+        details = [] if self._grid.lines is None else [f"line {self._grid.lines[row]}"]
+        if self.id_column is not None:
+            details.append(f"id {self.ids[row]!r}")
+        return f"row {row + 1}" + (f" ({', '.join(details)})" if details else "")
+
+    @cached_property
+    def _by_folded_name(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in self.names:
+            found.setdefault(_fold(name), []).append(name)
+        return found
+
+    @cached_property
+    def _file_decimal(self) -> str | None:
+        """The decimal mark of the file, if all its columns that show one agree."""
+        marks = {numbers.decimal_mark(c) for c in self._grid.columns if c.dtype == object} - {None}
+        return marks.pop() if len(marks) == 1 else None
+
+    def _ignored(self) -> Iterator[str]:
+        for entry in self.options.ignore:
+            whole = _fold(entry) in self._by_folded_name
+            yield from [entry] if whole else filter(str.strip, entry.split(","))
+
+    def _note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def _index(self) -> pd.Index:
+        return pd.Index(self.ids, name="id", dtype=object)
+
+    def _written(self, name: str) -> np.ndarray:
+        """Return a column's text, without the guards that keep it text in a spreadsheet."""
+        guard = re.compile(r"""="(.*)"|'([-=+@].*)""", re.DOTALL)
+        cells = (c if isinstance(c, str) else as_text(c) for c in self._cells[name].tolist())
+        bare = [m[m.lastindex or 0] if (m := guard.fullmatch(cell)) else cell for cell in cells]
+        return np.array(bare, dtype=object)
+
+    def _unique_names(self) -> list[str]:
+        written = self._grid.names or [""] * len(self._grid.columns)
+        names, seen = [], Counter[str]()
+        for j, name in enumerate(written):
+            name = " ".join(name.split()) or ("row names" if self.has_header and not j else f"x{j}")
+            while seen[name]:
+                seen[name] += 1
+                self._note(f"Several columns are named {name!r}; the later ones are numbered.")
+                name = f"{name} ({seen[name]})"
+            seen[name] += 1
+            names.append(name)
+        return names
+
+    def _find_ids(self) -> str | None:
+        """Choose the column that names the rows: one named like an id before unnamed row names."""
+        first = self.names[0]
+        candidates = [name for name in self.names if self._holds_ids(name)]
+        candidates.sort(key=lambda name: name == "row names" or name.startswith("Unnamed"))
+        written = self._cells[first].dtype == object and len(self.names) > 1
+        if written and not any(map(numbers.is_number, self._cells[first])):
+            candidates.append(first)
+        for name in candidates:
+            cells = self._written(name)
+            if len(set(cells)) == len(cells) and not any(map(numbers.is_missing, cells)):
+                self._note(f"Rows are identified by {name!r} (--id names another column).")
+                return name
+        return None
+
+    def _holds_ids(self, name: str) -> bool:
+        cells = self._cells[name]
+        if name == "row names":
+            return True
+        if cells.dtype == object and cells[0].isdigit() and "".join(cells).isdigit():
+            padded = any(cell[:1] == "0" and len(cell) > 1 for cell in cells)
+            if padded or (min(map(len, cells)) > 15 and not any(c[-6:] == "0" * 6 for c in cells)):
+                return True
+        if not is_id_name(name, counter=True):
+            return False
+        values = numbers.parse(cells, ".")[0] if cells.dtype == object else cells
+        whole = not np.any(np.nan_to_num(values, posinf=0.5, neginf=0.5) % 1)
+        return whole and (is_id_name(name) or _is_counter(values))
+
+    def _parse(self, name: str, *, required: bool) -> np.ndarray | None:
+        """Return a column's numbers; None if it is text and not ``required``."""
+        cells = self._cells[name]
+        if cells.dtype != object:
+            return cells
+        decimal = self.options.decimal or numbers.decimal_mark(cells)
+        values = None if decimal == "," else numbers.parse_plain(cells)
+        if values is not None and (decimal or "." not in "".join(cells)):
+            return values
+        values, words = numbers.parse(cells, decimal or ".")
+        if words.any():
+            found = values[~np.isnan(values)]
+            few_words = len(set(cells[words])) <= 2 and len(set(found)) > 5
+            misread = all(map(numbers.is_number, cells[words]))
+            if not (required or few_words or misread or len(found) >= words.sum()):
+                return None
+            row = int(words.argmax())
+            raise InputError(
+                f"Column {name!r} has {cells[row]!r} in {self.place(row)}, which is not a number"
+                + (f" with {decimal!r} as the decimal mark" if misread else "")
+                + (f" ({words.sum() - 1:,} more cells are not either)" if words.sum() > 1 else "")
+                + ". Correct the cell, or empty it if the value is missing"
+                + ("." if required else f", or pass --ignore {name!r}.")
+            )
+        if len(units := numbers.units(cells)) > 1:
+            if not required and len(units) > 3:
+                return None
+            raise InputError(f"Column {name!r} mixes the units {listing(sorted(units))}. Use one.")
+        if units:
+            self._note(f"Column {name!r} is read without its {units.pop()!r}.")
+        if decimal is None and (cell := numbers.ambiguous_cell(cells)):
+            return numbers.parse(cells, self._settle_decimal(name, cell))[0]
+        return values
+
+    def _settle_decimal(self, name: str, cell: str) -> str:
+        """Decide between 1.234 and 1234 in a column where no cell tells."""
+        if self._file_decimal:
+            return self._file_decimal
+        hundreds = any(len(c) == 3 and c.isdigit() for c in self._cells[name])
+        separator = self._grid.separator
+        if "." in cell and (separator in (",", None) or (separator != ";" and not hundreds)):
+            return "."
+        raise InputError(
+            f"In column {name!r}, {cell!r} could have a decimal mark or a thousands separator. "
+            "Say which mark is decimal with --decimal . or --decimal ,"
+        )
+
+    def _frame(self, columns: dict[str, Any], allow_missing: bool) -> pd.DataFrame:
+        names = list(columns)
+        values = np.array(list(columns.values())).reshape(len(names), len(self)).T
+
+        def places(mask: np.ndarray) -> str:
+            cells = np.argwhere(mask)[:3]
+            return "; ".join(f"{self.place(i)}, column {names[j]!r}" for i, j in cells)
+
+        if np.isinf(values).any():
+            raise InputError(
+                f"There is an infinite value in {places(np.isinf(values))}. Correct the cell, or "
+                "empty it if the value is missing."
+            )
+        if (missing := np.isnan(values)).any():
+            extent = (
+                f"{counted(int(missing.sum()), 'missing cell')} in "
+                f"{counted(int(missing.any(axis=1).sum()), 'row')}"
+            )
+            if not allow_missing:
+                raise InputError(
+                    f"This model cannot impute the {extent}, starting with {places(missing)}. "
+                    "Fill them in or remove those rows."
+                )
+            self._note(f"The model imputes {extent}.")
+        return pd.DataFrame(values, index=self._index(), columns=names)
+
+
+def _fold(name: str) -> str:
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip()).casefold()
+
+
+def _is_constant(values: np.ndarray) -> bool:
+    return not np.isinf(values).any() and bool(constant_columns(values[:, None])[0])
+
+
+def _is_counter(values: np.ndarray) -> bool:
+    return bool(np.isfinite(values).all() and np.all(np.diff(np.sort(values)) == 1))
+
+
+def _transposed(grid: Grid, notes: list[str]) -> Grid:
+    """Swap rows and columns. The first column, if it holds names, becomes the header."""
+    cells = [np.array([as_text(cell) for cell in c.tolist()], dtype=object) for c in grid.columns]
+    wordy = [sum(map(numbers.is_number, c[:50])) == 0 and any(c) for c in cells]
+    ids = grid.names
+    named = wordy[0] or (ids is not None and (not ids[0] or is_id_name(ids[0])))
+    kept = [j for j in range(named, len(cells)) if not wordy[j]]
+    if not kept:
+        raise InputError("No column of numbers is left to transpose.")
+    if ids and (dropped := [ids[j] for j in range(named, len(cells)) if wordy[j]]):
+        notes.append(f"Left out as text before transposing: {listing(dropped)}.")
+    columns = list(np.array([cells[j] for j in kept], dtype=object).T)
+    names = list(cells[0]) if named else [f"x{i}" for i in range(len(columns))]
+    if ids is not None:
+        names, columns = ["", *names], [np.array([ids[j] for j in kept], dtype=object), *columns]
+    return Grid(names if named or ids else None, columns, None, grid.separator)

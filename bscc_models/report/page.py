@@ -1,0 +1,188 @@
+"""The report: one self-contained HTML page for any fitted estimator."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bscc_models._wording import counted
+from bscc_models.io.atomic import write_file
+from bscc_models.io.results import settings, versions
+from bscc_models.posterior.diagnostics import GOOD_ESS, GOOD_R_HAT
+from bscc_models.report.chains import plot_predictive_check, plot_rank, plot_trace
+from bscc_models.report.story import Section, Story
+from bscc_models.report.style import PAGE_STYLE
+
+_MOST_ROWS, _MOST_COLUMNS, _MOST_TRACES = 30, 10, 4
+
+
+class Verdict(NamedTuple):
+    """Whether to trust a fit: a level ("good", "fair" or "poor"), a sentence, and the reasons."""
+
+    level: str
+    headline: str
+    reasons: list[str]
+
+
+def describe(estimator: Any) -> Story:
+    """Return what the estimator's model family has to say about it."""
+    return import_module(f"bscc_models.report.{estimator._report_module}").describe(estimator)
+
+
+def write_report(estimator: Any, path: str | Path) -> Path:
+    """Write the page, atomically."""
+    return write_file(path, render_page(estimator).encode())
+
+
+def render_page(estimator: Any, source: str | None = None, notes: Sequence[str] = ()) -> str:
+    """Return the page. ``source`` names the data's file, and ``notes`` say how it was read."""
+    story = describe(estimator)
+    sampled = getattr(estimator, "idata_", None) is not None
+    seed = {"seed": estimator.seed_} if hasattr(estimator, "seed_") else {}
+    return _template("page.html").render(
+        story=story,
+        model=type(estimator).__name__,
+        source=source,
+        notes=notes,
+        verdict=judge(estimator, story),
+        sections=[_rendered(section) for section in story.sections],
+        checks=_checks(estimator, story) if sampled else [],
+        settings=settings(estimator) | seed,
+        versions=versions(),
+    )
+
+
+def render_card(estimator: Any) -> str:
+    """Return the answer and the verdict as a fragment of HTML, for a notebook."""
+    story = describe(estimator)
+    verdict = judge(estimator, story)
+    return _template("card.html").render(story=story, verdict=verdict, call=repr(estimator))
+
+
+def judge(estimator: Any, story: Story) -> Verdict:
+    """Weigh the chains' diagnostics and the model family's own cautions."""
+    diagnostics = getattr(estimator, "diagnostics_", None)
+    reasons = list(story.cautions)
+    if diagnostics is None:
+        reasons.append("This fit is one best estimate. No posterior was sampled.")
+    elif not diagnostics.converged:
+        reasons = [*diagnostics.problems, diagnostics.advice, *reasons]
+        return Verdict("poor", "Do not rely on this yet: the chains have not mixed.", reasons)
+    elif (table := diagnostics.table.dropna()).empty:
+        reasons.append("Every chain stayed at the same values throughout.")
+    else:
+        reasons.append(
+            f"The chains agree (R-hat at most {table['r_hat'].max():.3f}) and give at least "
+            f"{table['ess_bulk'].min():,.0f} effective draws."
+        )
+        if (table["status"] == "fair").any():
+            reasons[-1] += (
+                " That is enough for the estimates. For steadier intervals, raise num_samples "
+                f"until these reach {GOOD_R_HAT} and {GOOD_ESS}."
+            )
+    if story.cautions:
+        return Verdict("fair", "Use this with care.", reasons)
+    return Verdict("good", "The checks found no problem.", reasons)
+
+
+def _checks(estimator: Any, story: Story) -> list[dict[str, Any]]:
+    """Return the sections on the sampler and on the fit to the data."""
+    posterior, table = estimator.idata_["posterior"], estimator.diagnostics_.table
+    extent = (
+        f"{counted(posterior.sizes['chain'], 'chain')} of "
+        f"{counted(posterior.sizes['draw'], 'draw')}"
+    )
+    sections = [
+        Section(
+            "Mixing",
+            f"From {extent}. R-hat compares the chains and should be near 1. The effective sample "
+            "size (ess) is how many independent draws they are worth. A long vector is judged by "
+            "its slowest entries.",
+            table=table.rename_axis("variable").reset_index(),
+        )
+    ]
+    scalars = [name for name, draws in posterior.data_vars.items() if draws.ndim == 2]
+    if scalars:
+        summary = estimator.summary(scalars).rename_axis("variable").reset_index()
+        sections.append(Section("Posterior summary", "With 90% intervals.", table=summary))
+    checks = [_rendered(section) for section in sections]
+
+    moving = table.index[table["status"] != "constant"]
+    names = sorted(moving, key=lambda name: name not in scalars)[:_MOST_TRACES]
+
+    def draw_chains(figure: Figure) -> None:
+        grid = figure.subplots(len(names), 2, squeeze=False, width_ratios=(3, 2))
+        for name, (left, right) in zip(names, grid, strict=True):
+            plot_trace(estimator, name, left)
+            plot_rank(estimator, name, right)
+
+    if names:
+        text = (
+            "One colour a chain. Traces (left) should overlap and show no drift, and histograms "
+            "of ranks (right) should be flat."
+        )
+        image = _picture(draw_chains, (7.5, 0.3 + 1.7 * len(names)))
+        checks.append({"title": "Trace and rank plots", "text": text, "image": image})
+    if (predictive := story.predictive) is not None:
+        check = Section(
+            "Posterior predictive check",
+            "Data simulated from the fitted model should look like the real data. Where the line "
+            "strays far from the band, the model misses something, such as skew or outliers.",
+            lambda ax: plot_predictive_check(*predictive(), ax),
+            size=(7.5, 3.0),
+        )
+        checks.append(_rendered(check))
+    return checks
+
+
+def _rendered(section: Section) -> dict[str, Any]:
+    parts: dict[str, Any] = {"title": section.title, "text": section.text}
+    if (draw := section.draw) is not None:
+        parts["image"] = _picture(lambda figure: draw(figure.subplots()), section.size)
+    if (table := section.table) is not None:
+        shown = table.iloc[:_MOST_ROWS, :_MOST_COLUMNS]
+        parts["table"] = {
+            "columns": [(str(name), column.dtype.kind in "iuf") for name, column in shown.items()],
+            "rows": [[_cell(value) for value in row] for row in shown.itertuples(index=False)],
+            "more_rows": len(table) - len(shown),
+            "more_columns": table.shape[1] - shown.shape[1],
+        }
+    return parts
+
+
+def _picture(draw: Callable[[Figure], Any], size: tuple[float, float]) -> str:
+    """Return a figure as a PNG data URL, without touching pyplot's state."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context(PAGE_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = Figure(figsize=size, layout="constrained")
+        draw(figure)
+        figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if np.ndim(value) == 0 and pd.isna(value):
+        return "–"
+    if isinstance(value, float | np.floating):
+        return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:#.3g}"
+    return str(value)
+
+
+@cache
+def _template(name: str) -> jinja2.Template:
+    loader = jinja2.PackageLoader("bscc_models.report")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    return environment.get_template(name)

@@ -1,0 +1,64 @@
+"""What a model family tells the page.
+
+An estimator's ``_report_module`` names a module of this package with one function,
+``describe(estimator) -> Story``. It must be cheap, since notebooks call it to show the estimator:
+the work of each picture belongs inside its ``draw``.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading and a paragraph, over a picture, a table or both.
+
+    Attributes
+    ----------
+    title, text : str
+        Plain text. Say how to read the picture.
+    draw : callable, optional
+        Draws on the Matplotlib axes that it is given.
+    table : DataFrame, optional
+        Shown without its index, up to 30 rows.
+    size : (float, float)
+        The picture's width and height in inches.
+    """
+
+    title: str
+    text: str
+    draw: Callable[[Any], Any] | None = None
+    table: pd.DataFrame | None = None
+    size: tuple[float, float] = (7.5, 4.2)
+
+
+@dataclass(frozen=True)
+class Story:
+    """A fit in plain words and pictures. The page adds diagnostics, settings and versions.
+
+    Attributes
+    ----------
+    title : str
+        The answer in a line, such as "3 clusters in 178 rows".
+    answer : sequence of str
+        Short paragraphs for a reader who knows the data and not the method.
+    sections : sequence of Section
+    cautions : sequence of str
+        Reasons to doubt this particular fit, each with what to change. Poor mixing is added.
+    limits : sequence of str
+        What holds for every fit of this kind, such as what the probabilities are conditional on.
+    predictive : callable, optional
+        Returns the observed values and replicates of them, of shapes (...) and (replicate, ...),
+        for the posterior predictive check.
+    """
+
+    title: str
+    answer: Sequence[str]
+    sections: Sequence[Section] = ()
+    cautions: Sequence[str] = ()
+    limits: Sequence[str] = ()
+    predictive: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
