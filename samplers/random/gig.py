@@ -20,24 +20,29 @@ def gig(key: Array, order: ArrayLike, rho: ArrayLike, chi: ArrayLike) -> Array:
     smaller = rho * chi / (4 * larger)
     up = jnp.where(order >= 0, larger, smaller)
     down = jnp.where(order >= 0, smaller, larger)
+    offset = until_accepted(key, _propose, up, down, *_tail(down, up), *_tail(up, down))
+    return 2 * up / rho * jnp.exp(offset)
 
-    right_edge, right_length = _tail(up, down)
-    left_edge, left_length = _tail(down, up)
-    top = left_edge + right_edge
 
-    def propose(key: Array) -> tuple[Array, Array]:
-        position, height = open_uniform(key, (2, *up.shape))
-        along = position * (left_length + top + right_length)
-        in_left, in_right = along < left_length, along > left_length + top
-        # The uniform that picks a tail also gives the envelope's height within it.
-        envelope = jnp.where(in_right, (along - left_length - top) / right_length, 1)
-        log_envelope = jnp.log(jnp.where(in_left, along / left_length, envelope))
-        offset = jnp.where(in_right, right_edge - right_length * log_envelope, 0)
-        offset = jnp.where(in_left, left_length * log_envelope - left_edge, offset)
-        offset = jnp.where(in_left | in_right, offset, along - left_length - left_edge)
-        return offset, jnp.log(height) + log_envelope > -_fall(offset, up, down)
-
-    return 2 * up / rho * jnp.exp(until_accepted(key, propose, up))
+def _propose(
+    key: Array,
+    up: Array,
+    down: Array,
+    left_edge: Array,
+    left_length: Array,
+    right_edge: Array,
+    right_length: Array,
+) -> tuple[Array, Array]:
+    position, height = open_uniform(key, (2, *up.shape))
+    before_right = left_length + left_edge + right_edge
+    along = position * (before_right + right_length)
+    in_left, in_right = along < left_length, along > before_right
+    # The uniform that picks a tail also gives the envelope's height within it.
+    envelope = jnp.where(in_right, (along - before_right) / right_length, 1)
+    log_envelope = jnp.log(jnp.where(in_left, along / left_length, envelope))
+    offset = jnp.where(in_left, left_length * log_envelope, along - left_length) - left_edge
+    offset = jnp.where(in_right, right_edge - right_length * log_envelope, offset)
+    return offset, jnp.log(height) + log_envelope > -_fall(offset, up, down)
 
 
 def _fall(offset: Array, up: Array, down: Array) -> Array:

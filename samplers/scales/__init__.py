@@ -2,12 +2,13 @@
 
 from samplers.scales.base import ScalePrior, Scales
 from samplers.scales.dirichlet_laplace import DirichletLaplace
+from samplers.scales.double_pareto import DoublePareto
 from samplers.scales.horseshoe import Horseshoe
 from samplers.scales.laplace import Laplace
 from samplers.scales.neg import NEG
 
 PRIORS: dict[str, type[ScalePrior]] = {
-    prior.name: prior for prior in (Laplace, NEG, Horseshoe, DirichletLaplace)
+    prior.name: prior for prior in (Laplace, NEG, Horseshoe, DirichletLaplace, DoublePareto)
 }
 
 
@@ -24,6 +25,7 @@ __all__ = [
     "NEG",
     "PRIORS",
     "DirichletLaplace",
+    "DoublePareto",
     "Horseshoe",
     "Laplace",
     "ScalePrior",

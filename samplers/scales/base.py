@@ -38,8 +38,11 @@ class ScalePrior(ABC):
         """Return the density of log w, with the auxiliary variable integrated out."""
 
     @abstractmethod
-    def log_conditional(self, log_w: Array, auxiliary: Array, q: Array) -> Array:
-        """Return the density of log w given the auxiliary variable, up to a constant in w."""
+    def rescale(self, scales: Scales, log_c: Array, q: Array) -> tuple[Scales, Array]:
+        """Multiply w by exp(log_c), moving the auxiliary variable along where it is tied to w.
+
+        Returns the new state and the log prior ratio, Jacobian included, for a Metropolis step.
+        """
 
     def start(self, precision: Array) -> Scales:
         """Return a state with the given precisions, from which ``update`` can go on."""

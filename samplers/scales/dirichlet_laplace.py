@@ -10,7 +10,7 @@ from jax.scipy.special import digamma, gammaln, logsumexp
 
 from samplers.random import gamma, gig
 from samplers.scales.base import ScalePrior, Scales
-from samplers.scales.laplace import laplace_log_density, laplace_precision
+from samplers.scales.laplace import laplace_precision
 
 _SMALLEST_NORM = 1e-60  # an exactly fused factor would make the GIG improper
 
@@ -53,8 +53,9 @@ class DirichletLaplace(ScalePrior):
         )
         return logsumexp(terms + jnp.log(spread * (grid[1] - grid[0]) / 2), axis=-1)
 
-    def log_conditional(self, log_w: Array, auxiliary: Array, q: Array) -> Array:
-        return laplace_log_density(log_w, 1 / auxiliary, q)
+    def rescale(self, scales: Scales, log_c: Array, q: Array) -> tuple[Scales, Array]:
+        moved = Scales(scales.precision * jnp.exp(log_c), scales.auxiliary * jnp.exp(-log_c / 2))
+        return moved, -(self.concentration * log_c + scales.auxiliary * jnp.expm1(-log_c / 2)) / 2
 
 
 def _log_gamma_density(log_x: Array, shape: float | Array) -> Array:

@@ -36,5 +36,6 @@ class Horseshoe(ScalePrior):
         log_unit = log_w + 2 * jnp.log(self.scale)
         return log_unit / 2 - jax.nn.softplus(log_unit) - jnp.log(jnp.pi)
 
-    def log_conditional(self, log_w: Array, auxiliary: Array, q: Array) -> Array:
-        return log_w / 2 - self.scale**2 * auxiliary * jnp.exp(log_w)
+    def rescale(self, scales: Scales, log_c: Array, q: Array) -> tuple[Scales, Array]:
+        moved = Scales(scales.precision * jnp.exp(log_c), scales.auxiliary * jnp.exp(-log_c))
+        return moved, -log_c / 2 - scales.auxiliary * jnp.expm1(-log_c)

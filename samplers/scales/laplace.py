@@ -31,10 +31,13 @@ class Laplace(ScalePrior):
         return self.start(laplace_precision(key, self.rate, s))
 
     def log_density(self, log_w: Array, q: Array) -> Array:
-        return laplace_log_density(log_w, self.rate, q)
+        log_unit = jnp.log(self.rate**2 / 2) - log_w
+        return (q + 1) / 2 * log_unit - jnp.exp(log_unit) - gammaln((q + 1) / 2)
 
-    def log_conditional(self, log_w: Array, auxiliary: Array, q: Array) -> Array:
-        return self.log_density(log_w, q)
+    def rescale(self, scales: Scales, log_c: Array, q: Array) -> tuple[Scales, Array]:
+        log_w = jnp.log(scales.precision)
+        ratio = self.log_density(log_w + log_c, q) - self.log_density(log_w, q)
+        return self.start(scales.precision * jnp.exp(log_c)), ratio
 
     def sites(self, scales: Scales) -> dict[str, Array]:
         return {"precision": scales.precision}
@@ -43,9 +46,3 @@ class Laplace(ScalePrior):
 def laplace_precision(key: Array, rate: float | Array, s: Array) -> Array:
     """Draw w given s when 1/w ~ Gamma((q + 1)/2, rate² / 2); q drops out."""
     return inverse_gaussian(key, rate / jnp.sqrt(s), rate**2)
-
-
-def laplace_log_density(log_w: Array, rate: float | Array, q: Array) -> Array:
-    """Return the density of log w when 1/w ~ Gamma((q + 1)/2, rate² / 2)."""
-    log_unit = jnp.log(rate**2 / 2) - log_w
-    return (q + 1) / 2 * log_unit - jnp.exp(log_unit) - gammaln((q + 1) / 2)

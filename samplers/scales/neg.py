@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 
 from samplers.random import gamma
 from samplers.scales.base import ScalePrior, Scales
-from samplers.scales.laplace import laplace_log_density, laplace_precision
+from samplers.scales.laplace import laplace_precision
 
 
 @jax.tree_util.register_dataclass
@@ -42,5 +42,6 @@ class NEG(ScalePrior):
         log_beta = gammaln(self.shape) + gammaln(other) - gammaln(self.shape + other)
         return self.shape * log_unit - (self.shape + other) * jax.nn.softplus(log_unit) - log_beta
 
-    def log_conditional(self, log_w: Array, auxiliary: Array, q: Array) -> Array:
-        return laplace_log_density(log_w, jnp.sqrt(2 * auxiliary), q)
+    def rescale(self, scales: Scales, log_c: Array, q: Array) -> tuple[Scales, Array]:
+        moved = Scales(scales.precision * jnp.exp(log_c), scales.auxiliary * jnp.exp(log_c))
+        return moved, self.shape * log_c - self.scale**2 * scales.auxiliary * jnp.expm1(log_c)

@@ -1,0 +1,73 @@
+"""The clustering problem, and a chain's position in it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from samplers.gaussian.layout import Layout, squared_differences
+from samplers.scales import ScalePrior, Scales
+
+# The printed models can fuse rows without limit. Past this, 1 + w would round the data away.
+LARGEST_PRECISION = 1e10
+
+
+class Factors(NamedTuple):
+    """The Gaussian factors on the edges, or on the columns.
+
+    Each is (w/σ²)^(exponent/2) exp(-weight² w ‖·‖² / 2σ²), with w drawn from ``prior``.
+
+    Attributes
+    ----------
+    exponent : (m,)
+        1 in the paper; in the calibrated formulation, the dimensions that the factor governs.
+    weight : (m,)
+        The paper's w or u.
+    reference : (m,)
+        A plausible w, around which chains start.
+    """
+
+    prior: ScalePrior
+    exponent: Array
+    weight: Array
+    reference: Array
+
+    def strength(self, scales: Scales) -> Array:
+        """Return weight² w, the precision that multiplies the squared norm."""
+        return jnp.minimum(self.weight**2 * scales.precision, LARGEST_PRECISION)
+
+
+class ClusteringProblem(NamedTuple):
+    """Data and hyperparameters: the one argument of the model and of its kernel.
+
+    Attributes
+    ----------
+    X : (n, p)
+        With centred columns.
+    observed : (n, p) of bool, or None if no cell is missing
+    features : Factors, or None for no shrinkage of columns
+    noise_freedom, noise_squares : float
+        The paper's ν₀ and η₀: σ² ~ InverseGamma(ν₀/2, η₀/2).
+    """
+
+    X: Array
+    observed: Array | None
+    layout: Layout
+    edges: Factors
+    features: Factors | None
+    noise_freedom: Array
+    noise_squares: Array
+
+    def edge_squares(self, centers: Array) -> Array:
+        """Return ‖a_i - a_i′‖² for each edge."""
+        return squared_differences(self.layout, centers).sum(axis=1)
+
+
+class Position(NamedTuple):
+    """A chain's state. ``X`` is the table with its missing cells filled, or None if it has none."""
+
+    centers: Array
+    sigma2: Array
+    edges: Scales
+    features: Scales | None
+    X: Array | None

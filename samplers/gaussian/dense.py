@@ -1,0 +1,67 @@
+"""All columns' Gaussians from one reduction of the Laplacian.
+
+Column j has precision P_j = L + c_j I. With L = Q T Qᵀ and T tridiagonal, each P_j factorises in
+O(n). The reduction is the first stage of an eigendecomposition, and a fraction of its cost.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from samplers.gaussian.layout import Layout
+
+
+class DenseGaussian(NamedTuple):
+    """The laws N(P_j⁻¹ b_j, σ² P_j⁻¹), for each column b_j of an (n, p) array.
+
+    Attributes
+    ----------
+    pivots, eliminated : (n, p)
+        D and U⁻¹ Qᵀ b, where T + c_j I = U D Uᵀ.
+    """
+
+    reflectors: Array
+    scales: Array
+    off_diagonal: Array
+    pivots: Array
+    eliminated: Array
+
+    @classmethod
+    def of(cls, layout: Layout, weights: Array, shift: Array, b: Array) -> Self:
+        """Factorise, given the edges' weights and each column's c_j > 0."""
+        first, second = layout.edges.T
+        upper = jnp.zeros((len(b), len(b))).at[first, second].add(weights * (first != second))
+        adjacency = upper + upper.T
+        packed, diagonal, off, scales = lax.linalg.tridiagonal(
+            jnp.diag(adjacency.sum(axis=1)) - adjacency
+        )
+        reflectors = packed[1:, :-1]
+        rotated = b.at[1:].set(lax.linalg.ormqr(reflectors, scales, b[1:], transpose=True))
+
+        def eliminate(above: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            entry, link, value = row
+            ratio = link / above[0]
+            here = jnp.stack([entry + shift - ratio * link, value - ratio * above[1]])
+            return here, here
+
+        rows = (diagonal, jnp.pad(off, (1, 0)), rotated)
+        _, both = lax.scan(eliminate, jnp.ones((2, b.shape[1])), rows)
+        return cls(reflectors, scales, jnp.pad(off, (0, 1)), both[:, 0], both[:, 1])
+
+    def quadratic(self) -> Array:
+        """Return b_jᵀ P_j⁻¹ b_j for each column."""
+        return (self.eliminated**2 / self.pivots).sum(axis=0)
+
+    def draw(self, key: Array, sigma: Array) -> Array:
+        """Draw every column; the result is (n, p)."""
+        noise = sigma * jax.random.normal(key, self.pivots.shape) / jnp.sqrt(self.pivots)
+
+        def substitute(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            here = row[0] - row[1] * below
+            return here, here
+
+        rows = (self.eliminated / self.pivots + noise, self.off_diagonal[:, None] / self.pivots)
+        _, rotated = lax.scan(substitute, jnp.zeros_like(noise[0]), rows, reverse=True)
+        return rotated.at[1:].set(lax.linalg.ormqr(self.reflectors, self.scales, rotated[1:]))

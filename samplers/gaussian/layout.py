@@ -1,0 +1,79 @@
+"""A graph laid out for products with its Laplacian."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_WIDTH = 8
+
+
+class Layout(NamedTuple):
+    """Each node's edges, packed into bundles of eight slots.
+
+    Gathering by slot is several times faster on a CPU than scattering by edge, and a hub merely
+    takes more bundles. All shapes follow from the numbers of nodes and edges. A loop (i, i) has no
+    effect, so loops can pad a graph to a fixed number of edges.
+
+    Attributes
+    ----------
+    edges : (n_edges, 2)
+    owner : (n_bundles,)
+        The node that each bundle belongs to, in order.
+    edge, neighbor, sign : (8, n_bundles)
+        Each slot's edge, the edge's other end, and +1 or -1 for which end this is (0 if empty).
+    """
+
+    edges: Array
+    owner: Array
+    edge: Array
+    neighbor: Array
+    sign: Array
+
+
+def lay_out(edges: np.ndarray, n_nodes: int) -> Layout:
+    """Build the layout of an (n_edges, 2) array, on the host."""
+    edges = np.asarray(edges, dtype=np.int32).reshape(-1, 2)
+    real = np.flatnonzero(edges[:, 0] != edges[:, 1])
+    ends = edges[real].ravel()
+    order = np.argsort(ends, kind="stable")
+    degrees = np.bincount(ends, minlength=n_nodes)
+    bundles = -(-degrees // _WIDTH)
+    gaps = _WIDTH * bundles - degrees
+    places = np.arange(len(ends)) + (np.cumsum(gaps) - gaps)[ends[order]]
+
+    n_bundles = (2 * len(edges) + (_WIDTH - 1) * n_nodes) // _WIDTH
+    owner = np.full(n_bundles, n_nodes - 1, dtype=np.int32)
+    owner[: bundles.sum()] = np.repeat(np.arange(n_nodes), bundles)
+    slots = np.zeros((3, n_bundles * _WIDTH), dtype=np.int32)
+    slots[:, places] = real[order // 2], ends[order ^ 1], 1 - 2 * (order % 2)
+    return Layout(edges, owner, *slots.reshape(3, n_bundles, _WIDTH).transpose(0, 2, 1).copy())  # type: ignore[arg-type]
+
+
+def squared_differences(layout: Layout, values: Array) -> Array:
+    """Return (a_i - a_j)² for each edge and column of the (n_nodes, p) values."""
+    return (_rows(values, layout.edges[:, 0]) - _rows(values, layout.edges[:, 1])) ** 2
+
+
+def slot_weights(layout: Layout, weights: Array) -> Array:
+    """Spread one weight per edge over the slots."""
+    return jnp.where(layout.sign == 0, 0, weights[layout.edge])
+
+
+def sum_slots(layout: Layout, coefficients: Array, index: Array, values: Array, n: int) -> Array:
+    """Return, for each of the n nodes, the sum over its slots of coefficient × values[index]."""
+    bundles = sum(c[:, None] * _rows(values, i) for c, i in zip(coefficients, index, strict=True))
+    return sum_bundles(layout, bundles, n)
+
+
+def sum_bundles(layout: Layout, bundles: Array, n: int) -> Array:
+    """Add up the rows that belong to each node."""
+    return jax.ops.segment_sum(
+        bundles, layout.owner, n, indices_are_sorted=True, mode="promise_in_bounds"
+    )
+
+
+def _rows(values: Array, index: Array) -> Array:
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
