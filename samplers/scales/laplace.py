@@ -31,8 +31,7 @@ class Laplace(ScalePrior):
         return self.start(laplace_precision(key, self.rate, s))
 
     def log_density(self, log_w: Array, q: Array) -> Array:
-        log_unit = jnp.log(self.rate**2 / 2) - log_w
-        return (q + 1) / 2 * log_unit - jnp.exp(log_unit) - gammaln((q + 1) / 2)
+        return laplace_log_density(log_w, self.rate, q)
 
     def rescale(self, scales: Scales, log_c: Array, q: Array) -> tuple[Scales, Array]:
         log_w = jnp.log(scales.precision)
@@ -46,3 +45,9 @@ class Laplace(ScalePrior):
 def laplace_precision(key: Array, rate: float | Array, s: Array) -> Array:
     """Draw w given s when 1/w ~ Gamma((q + 1)/2, rate² / 2); q drops out."""
     return inverse_gaussian(key, rate / jnp.sqrt(s), rate**2)
+
+
+def laplace_log_density(log_w: Array, rate: float | Array, q: Array) -> Array:
+    """Return the density of log w when 1/w ~ Gamma((q + 1)/2, rate² / 2)."""
+    log_unit = jnp.log(rate**2 / 2) - log_w
+    return (q + 1) / 2 * log_unit - jnp.exp(log_unit) - gammaln((q + 1) / 2)
