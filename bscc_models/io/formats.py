@@ -2,6 +2,7 @@
 
 import io
 import re
+import unicodedata
 import warnings
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,7 @@ def as_text(value: Any) -> str:
         return ""
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value).strip())
 
 
 def _sheet_rows(data: bytes, wanted: str | None, notes: list[str]) -> list[Row]:

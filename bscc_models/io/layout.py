@@ -21,6 +21,10 @@ _COUNTER_NAME = re.compile(
     re.IGNORECASE,
 )
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[]\D.*[)\]]|(?:[kmcdnµμ]?(?:[gmslL]|mol|Pa|Hz|[JWVN])[23²³]?/?){1,2}|[%‰$€£]|°[CF]?"
+    r"|units?|count|ppm|ha|h|min|days?|years?|USD|EUR|GBP"
+)
 _LOOKAHEAD = 60
 
 
@@ -70,6 +74,8 @@ def arrange(rows: list[Row], header: bool | None, notes: list[str]) -> Grid:
     names = [top.cells[0].lstrip("# ") or top.cells[0], *top.cells[1:]] if named else None
     if named and top.cells[0] == "#" and len(top.cells) == width + 1:
         names = top.cells[1:]
+    if named and len(body) > 1 and _holds_units(body[0], numeric):
+        notes.append(f"Left out line {body.pop(0).line}, which gives the units.")
     body = _trim_body(body, top if named else None, width, notes)
     if not body:
         raise InputError("The table has a header but no rows.")
@@ -104,6 +110,12 @@ def _is_word(cell: str) -> bool:
     return not is_missing(cell) and not is_number(cell)
 
 
+def _holds_units(row: Row, numeric: list[int]) -> bool:
+    cells = [cell for cell in row.cells if cell.strip("-")]
+    over_numbers = sum(bool(cell) for j, cell in enumerate(row.cells) if j in numeric)
+    return over_numbers > 1 and all(_UNIT.fullmatch(cell) for cell in cells)
+
+
 def _numeric_columns(rows: list[Row]) -> list[int]:
     """Return the columns (of the first 200) that hold mostly numbers below the top rows."""
     sample = rows[:_LOOKAHEAD]
@@ -134,7 +146,7 @@ def _find_top(
             break
         if names_numbers(row) and _count(row) >= usual - 1:
             size = _count(row) + (len(row.cells) == width) - (_count(row) > width) * _count(row)
-            if size > fullest or (size == fullest and width == 1):
+            if size > fullest or (size == fullest and best and _may_be_title(best, row, width)):
                 best, fullest = row, size
     if best is not None and header is not False and (width > 1 or best in rows[:5]):
         return best, True
@@ -156,6 +168,12 @@ def _find_top(
         return first, True
     below = [row for row in rows if row.line > first.line and len(row.cells) == width]
     return first, _numbers_are_names(first, below, width, numeric)
+
+
+def _may_be_title(upper: Row, lower: Row, width: int) -> bool:
+    """Of two lone words over a column, is the upper a title, or the lower a stray word?"""
+    set_apart = " " in upper.cells[0] or lower.line > upper.line + 1
+    return _count(upper) == 1 and (width > 1 or set_apart)
 
 
 def _numbers_are_names(first: Row, below: list[Row], width: int, numeric: list[int]) -> bool:
@@ -182,11 +200,13 @@ def _numbers_are_names(first: Row, below: list[Row], width: int, numeric: list[i
         whole = all(cells[j].isdigit() for j in at) and np.mean(rest % 1 > 0) > 0.8
         ordered = np.all(np.diff(top) > 0) or np.all(np.diff(top) < 0)
         unlike = bool(ordered and (outside or (whole and evenly_spaced(top))))
+    years = unlike and evenly_spaced(top) and all(re.fullmatch(r"[12]\d{3}", cells[j]) for j in at)
     regular = evenly_spaced(top) and not any(map(evenly_spaced, rest[:3]))
     labelled = bool(words) or not cells[0]
     counting = np.array_equal(top, np.arange(len(top)))
     if (
-        (regular and len(at) >= 6)
+        years
+        or (regular and len(at) >= 6)
         or (unlike and (labelled or len(at) >= 4 or (counting and len(at) == 3)))
         or (counting and not cells[0] and len(at) == width - 1)
     ):

@@ -230,12 +230,12 @@ class Table:
 
     def _find_ids(self) -> str | None:
         """Choose the column that names the rows: one named like an id before unnamed row names."""
-        first = self.names[0]
         candidates = [name for name in self.names if self._holds_ids(name)]
         candidates.sort(key=lambda name: name == "row names" or name.startswith("Unnamed"))
-        written = self._cells[first].dtype == object and len(self.names) > 1
-        if written and not any(map(numbers.is_number, self._cells[first])):
-            candidates.append(first)
+        for name in [self.names[0], *(name for name in self.names if _fold(name) == "name")]:
+            written = self._cells[name].dtype == object and len(self.names) > 1
+            if written and not any(map(numbers.is_number, self._cells[name])):
+                candidates.append(name)
         for name in candidates:
             cells = self._written(name)
             if len(set(cells)) == len(cells) and not any(map(numbers.is_missing, cells)):

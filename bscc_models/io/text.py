@@ -25,6 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "gbk", "big5"]
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x00\x1a]|\x1b\\[[0-9;]*m")
 
 
@@ -111,8 +112,9 @@ def _find_encoding(data: bytes, notes: list[str]) -> str:
     if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
         from charset_normalizer import from_bytes
 
-        guess = from_bytes(data).best()
-        hint = f", perhaps --encoding {guess.encoding}" if guess else " with --encoding"
-        raise InputError(f"The text is neither UTF-8 nor Windows-1252. Name its encoding{hint}.")
+        words = re.findall(rb"[\x80-\xff][\x40-\xff ]*", data[:1_000_000])
+        guess = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
+        hint = f" (perhaps {guess.encoding})" if guess else ""
+        raise InputError(f"The text is neither UTF-8 nor Windows-1252. Name its --encoding{hint}.")
     notes.append("The file is not UTF-8 and was read as Windows-1252 (--encoding names another).")
     return "cp1252"
