@@ -181,7 +181,7 @@ def _unpack(data: Any, name: str) -> tuple[np.ndarray, np.ndarray | None, np.nda
     if any(isinstance(column, str) for column in columns):
         names = np.array([str(column) for column in columns], dtype=object)
     if np.ma.isMaskedArray(data):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         return np.asarray(data), names, ids
     except ValueError:

@@ -88,6 +88,10 @@ class Estimator(BaseEstimator):
             )
         return values
 
+    def _needed_columns(self) -> dict[str, bool]:
+        """Return the columns that ``predict`` reads, each with whether it is text."""
+        return dict.fromkeys(self._feature_names(), False)
+
     def _feature_names(self) -> np.ndarray:
         """Return the fitted columns' names, or x0, x1, ... if they had none."""
         if hasattr(self, "feature_names_in_"):

@@ -137,7 +137,8 @@ def _estimator(name: str, fields: dict[str, Any]) -> Estimator:
     if not (isinstance(cls, type) and issubclass(cls, Estimator)):
         raise ValueError(f"there is no estimator {name!r}")
     estimator = cls()  # arguments added since the file was written get their defaults
-    vars(estimator).update(fields)
+    for attribute, value in fields.items():
+        setattr(estimator, attribute, value)
     return estimator
 
 

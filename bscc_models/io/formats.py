@@ -17,6 +17,9 @@ from bscc_models.io.layout import Grid, arrange
 from bscc_models.io.maps import MAP_SUFFIXES, read_map
 from bscc_models.io.options import ReadOptions
 from bscc_models.io.text import decode, optional_import, read_bytes
+from bscc_models.validation import check_memory
+
+_BYTES_PER_CHARACTER = 15  # every cell is a Python string for a while
 
 
 def read_grid(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
@@ -38,6 +41,8 @@ def read_grid(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
         raise InputError(f"The file is damaged or cannot be read safely: {error}") from error
     if suffix in MAP_SUFFIXES:
         return _from_frame(read_map(path).attributes)
+    remedy = "Save it as .npy or .parquet, which are read without that overhead."
+    check_memory(_BYTES_PER_CHARACTER * len(data), "Reading this much text", remedy)
     text = decode(data, options.encoding, notes)
     if re.search(r"^@attribute\s", text, re.IGNORECASE | re.MULTILINE):
         return _from_arff(text)

@@ -241,7 +241,7 @@ def _trim_body(body: list[Row], header: Row | None, width: int, notes: list[str]
             break
         body = strip_ends(body[:-1])
 
-    kept = []
+    kept: list[Row] = []
     # In a single column an empty line is an empty cell, unless the file is double-spaced.
     gaps_are_cells = width == 1 and sum(not row.cells for row in body) < 0.45 * len(body)
     for row in body:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "?", ".", "-"})
+_GAPS = {spelling: "nan" for word in MISSING for spelling in (word, word.upper())}
 _SPECIAL = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + "inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")
 }
@@ -54,7 +55,7 @@ def units(cells: Iterable[str]) -> set[str]:
 
 def decimal_mark(cells: np.ndarray) -> str | None:
     """Return the decimal mark that most of a column's telling cells use, if any cell tells."""
-    text = "".join(cells)
+    text = "".join(cells.tolist())
     if "." not in text and "," not in text:
         return None
     votes = {".": 0, ",": 0}
@@ -74,10 +75,11 @@ def ambiguous_cell(cells: np.ndarray) -> str | None:
 
 def parse_plain(cells: np.ndarray) -> np.ndarray | None:
     """Convert a column quickly if it is written as a program writes it."""
-    if "_" in "".join(cells):  # Python would read 2020_01 as one number
+    texts = cells.tolist()
+    if "_" in "".join(texts):  # Python would read 2020_01 as one number
         return None
     try:
-        return np.where(cells == "", "nan", cells).astype(float)
+        return np.fromiter(map(float, map(_GAPS.get, texts, texts)), float, len(cells))
     except ValueError:
         return None
 

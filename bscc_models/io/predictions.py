@@ -35,6 +35,8 @@ def predictions(model: Any, table: Table) -> pd.DataFrame:
         return _signal_at_nodes(model, table)
     X = _features(model, table)
     columns = {"id": table.ids, "label" if is_clusterer(model) else "prediction": model.predict(X)}
+    if hasattr(model, "predict_segment"):
+        columns["segment"] = model.predict_segment(X)
     if hasattr(model, "predict_proba"):
         chances = model.predict_proba(X)
         columns["probability"] = chances.max(axis=1) if is_clusterer(model) else chances[:, -1]
@@ -46,8 +48,10 @@ def predictions(model: Any, table: Table) -> pd.DataFrame:
 def _features(model: Any, table: Table) -> pd.DataFrame | np.ndarray:
     allow_missing = get_tags(model).input_tags.allow_nan
     if hasattr(model, "feature_names_in_"):
-        names = list(model.feature_names_in_)
-        return table.numeric(names, allow_missing=allow_missing).set_axis(names, axis=1)
+        needed = model._needed_columns()
+        numeric = [name for name, is_text in needed.items() if not is_text]
+        X = table.numeric(numeric, allow_missing=allow_missing).set_axis(numeric, axis=1)
+        return X.assign(**{name: table.text(name).to_numpy() for name in needed if needed[name]})
     return table.features(allow_missing=allow_missing, keep_constant=True).to_numpy()
 
 

@@ -20,15 +20,15 @@ def plot_clusters(model: Any, ax: Axes | None = None) -> Axes:
     """Draw the rows by cluster, on the selected features or their two principal components."""
     ax = axes(ax)
     project = _projection(model, ax)
-    points, labels = project(completed(model)), model.labels_
-    size = float(np.clip(5000 / len(points), 2, 26))
-    ax.scatter(*points.T, s=size, c=label_colors(labels), linewidths=0, alpha=0.85)
+    (x, y), labels = project(completed(model)).T, model.labels_
+    size = float(np.clip(5000 / len(labels), 2, 26))
+    ax.scatter(x, y, s=size, c=label_colors(labels), linewidths=0, alpha=0.85)
     handles: list[Any] = [
         Patch(color=label_colors(k), label=f"cluster {k} ({count:,})")
         for k, count in enumerate(np.bincount(labels)[:_MOST_IN_LEGEND])
     ]
     if (unsure := certainty(model) < SURE).any():
-        ax.scatter(*points[unsure].T, s=2.5 * size, c="none", edgecolors=INK, linewidths=0.7)
+        ax.scatter(x[unsure], y[unsure], s=2.5 * size, c="none", edgecolors=INK, linewidths=0.7)
         text = f"under {SURE:.0%} sure ({unsure.sum():,})"
         handles.append(Line2D([], [], color=INK, marker="o", mfc="none", ls="", label=text))
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
@@ -96,7 +96,7 @@ def plot_cluster_path(model: Any, ax: Axes | None = None, path: Any = None) -> A
     tracks = np.stack([project(stop) for stop in stops], axis=1)
     colors = label_colors(model.labels_[rows])
     ax.add_collection(LineCollection(list(tracks), colors=colors, linewidths=0.6, alpha=0.5))
-    ax.scatter(*tracks[:, 0].T, s=7, c=colors, linewidths=0)
+    ax.scatter(tracks[:, 0, 0], tracks[:, 0, 1], s=7, c=colors, linewidths=0)
     return ax
 
 

@@ -177,7 +177,7 @@ def _cell(value: Any) -> str:
     if np.ndim(value) == 0 and pd.isna(value):
         return "–"
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:#.3g}"
+        return f"{value:,.0f}" if 100 <= abs(float(value)) < 1e9 else f"{value:#.3g}"
     return str(value)
 
 

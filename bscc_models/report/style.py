@@ -41,7 +41,7 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def label_colors(labels: Any) -> np.ndarray:
+def label_colors(labels: Any) -> Any:
     """Return the RGBA colour of each integer label, the same in every plot."""
     return _COLORS[np.asarray(labels) % len(_COLORS)]
 
