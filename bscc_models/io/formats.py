@@ -2,7 +2,6 @@
 
 import io
 import re
-import unicodedata
 import warnings
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from bscc_models.errors import InputError
 from bscc_models.io.delimited import Row, split_lines, split_text
 from bscc_models.io.layout import Grid, arrange
 from bscc_models.io.maps import MAP_SUFFIXES, read_map
+from bscc_models.io.numbers import as_text
 from bscc_models.io.options import ReadOptions
 from bscc_models.io.text import decode, optional_import, read_bytes
 from bscc_models.validation import check_memory
@@ -48,17 +48,6 @@ def read_grid(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
         return _from_arff(text)
     rows, separator = split_text(text, options.separator, options.decimal)
     return arrange(rows, options.header, notes)._replace(separator=separator)
-
-
-def as_text(value: Any) -> str:
-    """Write a typed cell as a text file would have it."""
-    if isinstance(value, bytes):
-        return value.decode(errors="replace").strip()
-    if np.ndim(value) == 0 and pd.isna(value):
-        return ""
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        return str(int(value))
-    return unicodedata.normalize("NFC", str(value).strip())
 
 
 def _sheet_rows(data: bytes, wanted: str | None, notes: list[str]) -> list[Row]:

@@ -9,7 +9,7 @@ import numpy as np
 from bscc_models._wording import counted, listing
 from bscc_models.errors import InputError
 from bscc_models.io.delimited import Row
-from bscc_models.io.numbers import is_missing, is_number, to_number
+from bscc_models.io.numbers import as_text, is_missing, is_number, to_number
 
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|ids|uid|uuid|fips|fipsno|geoid)|id[\W_].*|(row|obs|case|sample|subject"
@@ -95,6 +95,24 @@ def arrange(rows: list[Row], header: bool | None, notes: list[str]) -> Grid:
     lines = np.array([row.line for row in body])
     cells, lines = _drop_spacers(cells[:, used], lines, notes)
     return Grid(names and [names[j] for j in used], list(cells.T), lines)
+
+
+def transposed(grid: Grid, notes: list[str]) -> Grid:
+    """Swap rows and columns. The first column, if it holds names, becomes the header."""
+    cells = [np.array([as_text(cell) for cell in c.tolist()], dtype=object) for c in grid.columns]
+    wordy = [sum(map(is_number, c[:50])) == 0 and any(c) for c in cells]
+    ids = grid.names
+    named = wordy[0] or (ids is not None and (not ids[0] or is_id_name(ids[0])))
+    kept = [j for j in range(named, len(cells)) if not wordy[j]]
+    if not kept:
+        raise InputError("No column of numbers is left to transpose.")
+    if ids and (dropped := [ids[j] for j in range(named, len(cells)) if wordy[j]]):
+        notes.append(f"Left out as text before transposing: {listing(dropped)}.")
+    columns = list(np.array([cells[j] for j in kept], dtype=object).T)
+    names = list(cells[0]) if named else [f"x{i}" for i in range(len(columns))]
+    if ids is not None:
+        names, columns = ["", *names], [np.array([ids[j] for j in kept], dtype=object), *columns]
+    return Grid(names if named or ids else None, columns, None, grid.separator)
 
 
 def _is_comment(row: Row) -> bool:

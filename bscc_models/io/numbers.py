@@ -3,8 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "?", ".", "-"})
 _GAPS = {spelling: "nan" for word in MISSING for spelling in (word, word.upper())}
@@ -25,6 +27,17 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", r"\.")}
+
+
+def as_text(value: Any) -> str:
+    """Write a typed cell as a text file would have it."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
+    if np.ndim(value) == 0 and pd.isna(value):
+        return ""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return unicodedata.normalize("NFC", str(value).strip())
 
 
 def is_missing(cell: str) -> bool:

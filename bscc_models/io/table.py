@@ -15,8 +15,9 @@ import pandas as pd
 from bscc_models._wording import counted, listing, suggestion
 from bscc_models.errors import InputError
 from bscc_models.io import numbers
-from bscc_models.io.formats import as_text, read_grid
-from bscc_models.io.layout import Grid, is_id_name
+from bscc_models.io.formats import read_grid
+from bscc_models.io.layout import Grid, is_id_name, transposed
+from bscc_models.io.numbers import as_text
 from bscc_models.io.options import ReadOptions
 from bscc_models.validation import check_choice, constant_columns
 
@@ -46,7 +47,7 @@ def read_table(path: str | Path, options: ReadOptions | None = None, **settings:
         if not grid.columns or not len(grid.columns[0]):
             raise InputError("The table has no rows.")
         if options.transpose:
-            grid = _transposed(grid, notes)
+            grid = transposed(grid, notes)
         return Table(path, grid, options, notes)
 
 
@@ -134,6 +135,25 @@ class Table:
         with naming(self.path):
             return self._frame(columns, allow_missing)
 
+    def mixed(self, names: Iterable[str]) -> pd.DataFrame:
+        """Return complete columns, indexed by id: numbers as floats, and text as categories."""
+        names = list(map(self.resolve, names))
+        frame = self.numeric(filter(self.is_numeric, names))
+        for name in (name for name in names if name not in frame):
+            cells = self.text(name)
+            if cells.isna().any():
+                raise InputError(
+                    f"{self.path.name}: Column {name!r} is empty in "
+                    f"{self.place(int(cells.isna().argmax()))}. Fill it in or remove the row."
+                )
+            frame[name] = cells.astype("category").array
+        return frame[names]
+
+    def unused(self, taken: Iterable[str] = ()) -> list[str]:
+        """Return the columns that are not the ids, not ignored and not among those taken."""
+        skipped = {self.id_column, *map(self.resolve, [*taken, *self._ignored()])}
+        return [name for name in self.names if name not in skipped]
+
     def features(
         self,
         *,
@@ -146,10 +166,9 @@ class Table:
         Ids, text, empty and constant columns are left out with a note; those in ``exclude`` or
         ignored by the options, without one.
         """
-        skipped = {self.id_column, *map(self.resolve, [*exclude, *self._ignored()])}
         columns, left_out = {}, dict[str, list[str]]()
         with naming(self.path):
-            for name in (name for name in self.names if name not in skipped):
+            for name in self.unused(exclude):
                 if self._holds_ids(name):
                     reason = "ids"
                 elif name in self._grid.categorical or (
@@ -341,21 +360,3 @@ def _is_constant(values: np.ndarray) -> bool:
 
 def _is_counter(values: np.ndarray) -> bool:
     return bool(np.isfinite(values).all() and np.all(np.diff(np.sort(values)) == 1))
-
-
-def _transposed(grid: Grid, notes: list[str]) -> Grid:
-    """Swap rows and columns. The first column, if it holds names, becomes the header."""
-    cells = [np.array([as_text(cell) for cell in c.tolist()], dtype=object) for c in grid.columns]
-    wordy = [sum(map(numbers.is_number, c[:50])) == 0 and any(c) for c in cells]
-    ids = grid.names
-    named = wordy[0] or (ids is not None and (not ids[0] or is_id_name(ids[0])))
-    kept = [j for j in range(named, len(cells)) if not wordy[j]]
-    if not kept:
-        raise InputError("No column of numbers is left to transpose.")
-    if ids and (dropped := [ids[j] for j in range(named, len(cells)) if wordy[j]]):
-        notes.append(f"Left out as text before transposing: {listing(dropped)}.")
-    columns = list(np.array([cells[j] for j in kept], dtype=object).T)
-    names = list(cells[0]) if named else [f"x{i}" for i in range(len(columns))]
-    if ids is not None:
-        names, columns = ["", *names], [np.array([ids[j] for j in kept], dtype=object), *columns]
-    return Grid(names if named or ids else None, columns, None, grid.separator)

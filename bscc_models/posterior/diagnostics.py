@@ -15,8 +15,8 @@ GOOD_R_HAT, GOOD_ESS = 1.01, 400
 POOR_R_HAT, POOR_ESS = 1.05, 100
 
 # A long vector is judged on this many evenly spaced entries, by the worst after the worst 5%:
-# among hundreds of entries a few exceed any threshold by chance.
-_ENTRIES = 200
+# among so many a few exceed any threshold by chance.
+_ENTRIES = 100
 _SHARE = 0.95
 _FEWEST_DRAWS = 8
 

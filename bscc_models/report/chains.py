@@ -9,6 +9,8 @@ from scipy.stats import rankdata
 from bscc_models.errors import InputError
 from bscc_models.report.style import ACCENT, INK, axes, label_colors, literal
 
+_MOST_ENTRIES = 500  # of a vector, evenly spaced
+
 
 def plot_trace(model: Any, name: str = "sigma2", ax: Axes | None = None) -> Axes:
     """Draw each chain's draws of a variable (of a vector, its mean) in order."""
@@ -20,7 +22,8 @@ def plot_trace(model: Any, name: str = "sigma2", ax: Axes | None = None) -> Axes
         ax.plot(at, values[at], color=label_colors(chain), linewidth=0.6, alpha=0.75)
     if draws.min() > 0 and draws.max() > 100 * draws.min():
         ax.set_yscale("log")
-    ax.set(xlabel="draw", ylabel=label)
+    ax.set_title(label, loc="left")
+    ax.set(xlabel="draw")
     return ax
 
 
@@ -84,4 +87,8 @@ def _series(model: Any, name: str) -> tuple[np.ndarray, str]:
     draws = posterior[name].to_numpy()
     if draws.ndim == 2:
         return draws, literal(name)
-    return draws.reshape(*draws.shape[:2], -1).mean(axis=2), f"mean of {literal(name)}"
+    entries = draws.reshape(*draws.shape[:2], -1)
+    entries = entries[..., :: -(-entries.shape[2] // _MOST_ENTRIES)]
+    if entries.min() > 0:  # scales have heavy tails, and one spike would flatten the trace
+        return np.log(entries).mean(axis=2), f"mean log {literal(name)}"
+    return entries.mean(axis=2), f"mean {literal(name)}"

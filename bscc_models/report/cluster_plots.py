@@ -72,7 +72,7 @@ def plot_cluster_profiles(model: Any, ax: Axes | None = None, top: int = 15) -> 
     order = np.argsort(-relevance(model), kind="stable")[:top]
     means, scores = (table[:30, order].T for table in profiles(model))
     image = ax.imshow(scores, cmap="RdBu_r", vmin=-2.5, vmax=2.5, aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label="standard deviations from the mean")
+    ax.figure.colorbar(image, ax=ax, label="standard score")
     ax.set_yticks(np.arange(len(order)), [literal(name) for name in model._feature_names()[order]])
     ax.set(xticks=np.arange(means.shape[1]), xlabel="cluster")
     if means.shape[1] <= 10:

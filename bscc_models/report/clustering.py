@@ -55,6 +55,8 @@ def _answer(model: Any, sampled: bool) -> list[str]:
             if unsure
             else f" Every row is at least {SURE:.0%} sure of its cluster."
         )
+    if blank := int(np.isnan(model.data_).all(axis=1).sum()):
+        answer[0] += f" In {counted(blank, 'row')} every value is missing, so the label is a guess."
     selected = model.selected_features_
     order = np.argsort(-relevance(model), kind="stable")
     leaders = listing(model._feature_names()[order[selected[order]]][:3])
@@ -84,10 +86,6 @@ def _cautions(model: Any) -> list[str]:
         )
     if n > 10 and model.n_clusters_ > n / 2:
         cautions.append("Most clusters are single rows. Ask for fewer clusters.")
-    if blank := int(np.isnan(model.data_).all(axis=1).sum()):
-        cautions.append(
-            f"In {counted(blank, 'row')} every value is missing, so the label there is a guess."
-        )
     return cautions
 
 

@@ -24,6 +24,7 @@ from bscc_models.report.story import Section, Story
 from bscc_models.report.style import PAGE_STYLE
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_TRACES = 30, 10, 4
+_PIXELS_PER_INCH = 110
 
 
 class Verdict(NamedTuple):
@@ -113,8 +114,9 @@ def _checks(estimator: Any, story: Story) -> list[dict[str, Any]]:
     ]
     scalars = [name for name, draws in posterior.data_vars.items() if draws.ndim == 2]
     if scalars:
-        summary = estimator.summary(scalars).rename_axis("variable").reset_index()
-        sections.append(Section("Posterior summary", "With 90% intervals.", table=summary))
+        summary = estimator.summary(scalars).filter(regex="mean|^sd|^eti").rename_axis("variable")
+        text = "With 90% intervals (eti90), and the Monte Carlo error of each mean (mcse)."
+        sections.append(Section("Posterior summary", text, table=summary.reset_index()))
     checks = [_rendered(section) for section in sections]
 
     moving = table.index[table["status"] != "constant"]
@@ -160,15 +162,16 @@ def _rendered(section: Section) -> dict[str, Any]:
     return parts
 
 
-def _picture(draw: Callable[[Figure], Any], size: tuple[float, float]) -> str:
-    """Return a figure as a PNG data URL, without touching pyplot's state."""
+def _picture(draw: Callable[[Figure], Any], size: tuple[float, float]) -> dict[str, Any]:
+    """Return a figure's PNG data URL and its width on the page, without touching pyplot."""
     buffer = io.BytesIO()
     with matplotlib.rc_context(PAGE_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = Figure(figsize=size, layout="constrained")
         draw(figure)
         figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    url = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return {"url": url, "width": round(_PIXELS_PER_INCH * size[0])}
 
 
 def _cell(value: Any) -> str:
@@ -177,7 +180,8 @@ def _cell(value: Any) -> str:
     if np.ndim(value) == 0 and pd.isna(value):
         return "–"
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 100 <= abs(float(value)) < 1e9 else f"{value:#.3g}"
+        size = abs(float(value))
+        return f"{value:,.0f}" if 100 <= size < 1e9 else f"{value:#.{4 if 1 <= size < 10 else 3}g}"
     return str(value)
 
 
