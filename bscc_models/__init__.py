@@ -10,13 +10,20 @@ __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_exports(
     __name__,
     {
+        "BayesianConvexClustering": "estimators.bayesian_clustering",
         "ConvergenceWarning": "errors",
+        "ConvexClustering": "estimators.convex_clustering",
         "Graph": "graphs.graph",
+        "GraphFusedLasso": "estimators.fused_lasso",
         "InputError": "errors",
         "InputWarning": "errors",
+        "NetworkLassoClassifier": "estimators.network_lasso",
+        "NetworkLassoRegressor": "estimators.network_lasso",
         "NumericalError": "errors",
+        "clustering_problem": "solvers.pilot.problem",
         "compare": "posterior.compare",
         "load": "io.store",
+        "optimal_prices": "pricing",
         "read_table": "io.table",
     },
 )

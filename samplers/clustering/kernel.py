@@ -87,18 +87,23 @@ class ConvexClusteringGibbs(SweepKernel):
             shift += problem.features.strength(position.features)
             freedom += problem.features.exponent.sum()
         weights = problem.edges.strength(position.edges)
-        law = self._gaussian(*X.shape, len(weights)).of(problem.layout, weights, shift, X)
+        gaussian = gaussian_for(*X.shape, len(weights), self.solver)
+        law = gaussian.of(problem.layout, weights, shift, X)
         squares = problem.noise_squares + jnp.maximum((X**2).sum() - law.quadratic().sum(), 0)
         sigma2 = squares / (2 * gamma(noise_key, freedom / 2))
         return position._replace(centers=law.draw(center_key, jnp.sqrt(sigma2)), sigma2=sigma2)
 
-    def _gaussian(self, n: int, p: int, n_edges: int) -> type[DenseGaussian | SparseGaussian]:
-        if self.solver not in ("auto", "dense", "sparse"):
-            raise ValueError(f"solver must be 'auto', 'dense' or 'sparse'; got {self.solver!r}.")
-        dense, sparse = sweep_costs(n, p, n_edges)
-        if self.solver == "sparse" or (self.solver == "auto" and sparse < dense):
-            return SparseGaussian
-        return DenseGaussian
+
+def gaussian_for(
+    n: int, p: int, n_edges: int, solver: str = "auto"
+) -> type[DenseGaussian | SparseGaussian]:
+    """Return the named way to draw the centres, or the cheaper one for this shape."""
+    if solver not in ("auto", "dense", "sparse"):
+        raise ValueError(f"solver must be 'auto', 'dense' or 'sparse'; got {solver!r}.")
+    dense, sparse = sweep_costs(n, p, n_edges)
+    if solver == "sparse" or (solver == "auto" and sparse < dense):
+        return SparseGaussian
+    return DenseGaussian
 
 
 def sweep_costs(n: int, p: int, n_edges: int) -> tuple[float, float]:

@@ -1,0 +1,149 @@
+"""Each row's cluster, with its probability, from draws of the edge precisions."""
+
+import numpy as np
+from scipy.cluster.hierarchy import cut_tree, linkage
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score, pairwise_distances_chunked
+
+from bscc_models.graphs.graph import Graph
+from bscc_models.posterior.clusters.cuts import affinity, assign, embed, indicators
+from bscc_models.posterior.clusters.mixture import (
+    explains_gaps,
+    fit_mixture,
+    leading_components,
+)
+from bscc_models.solvers.pilot.metric import some_rows
+from bscc_models.solvers.pilot.screening import discoveries, valley_test
+
+REPLICATES = 32
+_MIXTURE_ROWS = 4000
+_FEWEST_MIXTURE_ROWS = 60  # below this the check of the mixture has little power
+_LEAST_AGREEMENT = 0.3  # adjusted Rand; below it the mixture is another answer, not a refinement
+_VOTERS = 10
+
+
+def has_valley(points: np.ndarray) -> bool:
+    """Whether the rows have more than one mode along a column or a leading principal axis."""
+    rng = np.random.default_rng(0)
+    families = leading_components(points), points[:, np.ptp(points, axis=0) > 0]
+    return any(discoveries(valley_test(axes, rng)).any() for axes in families)
+
+
+def has_gaps(points: np.ndarray, n_clusters: int) -> bool:
+    """Whether the rows fall into clusters more readily than one Gaussian cloud's would."""
+    Z = leading_components(points)
+    return not explains_gaps(fit_mixture(Z, np.ones((len(Z), 1)), steps=1), Z, n_clusters)
+
+
+def read_out(
+    graph: Graph,
+    strengths: np.ndarray,
+    points: np.ndarray,
+    n_clusters: int,
+    method: str,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, str]:
+    """Return replicated memberships (replicate, n, K), and the method that gave them.
+
+    Parameters
+    ----------
+    strengths : (draw, n_edges)
+        The edges' precisions.
+    points : (n, p)
+        The rows, in the metric of the graph.
+    method : {"auto", "cut", "mixture"}
+    """
+    n, pieces = len(points), graph.components()
+    if n_clusters == 1:
+        return np.ones((1, n, 1)), "cut"
+    drawn = np.array([affinity(draw) for draw in strengths[some_rows(len(strengths), 400)]])
+    vectors = None
+    if pieces.max() + 1 >= n_clusters:
+        labels = _merged(pieces, points, n_clusters)
+    else:
+        vectors = embed(graph.adjacency(drawn.mean(axis=0)), n_clusters)[1]
+        labels = assign(vectors)
+
+    if method == "mixture" or (method == "auto" and n >= _FEWEST_MIXTURE_ROWS):
+        refined = _by_mixture(leading_components(points), labels, method == "auto", rng)
+        if refined is not None:
+            return refined, "mixture"
+    if vectors is None:
+        return indicators(labels, n_clusters)[None], "cut"
+    chosen = drawn[np.unique(np.linspace(0, len(drawn) - 1, REPLICATES).astype(int))]
+    return np.array([_by_cut(graph, draw, vectors, labels) for draw in chosen]), "cut"
+
+
+def consensus(replicates: np.ndarray) -> np.ndarray:
+    """Renumber clusters by falling size, and drop any that is no row's most probable one."""
+    labels = replicates.mean(axis=0).argmax(axis=1)
+    present, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
+    kept = replicates[:, :, present[np.lexsort((firsts, -sizes))]].astype(np.float32) + 1e-30
+    return kept / kept.sum(axis=2, keepdims=True)
+
+
+def vote(known: np.ndarray, memberships: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Give each point the memberships of its nearest known rows, weighted by 1 / distance².
+
+    Distances use the columns that a point has. With few of them many rows are about as near, so
+    an incomplete point weights its neighbours equally; with none, it gets the clusters' shares.
+    """
+    incomplete = np.isnan(points).any(axis=1)
+
+    def from_nearest(distances: np.ndarray, first: int) -> np.ndarray:
+        nearest = np.argpartition(distances, min(_VOTERS, len(known)) - 1, axis=1)[:, :_VOTERS]
+        squares = np.nan_to_num(np.take_along_axis(distances, nearest, axis=1)) ** 2
+        weights = 1 / (squares + 1e-12 * np.mean(known**2) + 1e-300)
+        weights[incomplete[first : first + len(weights)]] = 1
+        weights /= weights.sum(axis=1, keepdims=True)
+        return np.einsum("nv,nvk->nk", weights, memberships[nearest])
+
+    chunks = pairwise_distances_chunked(
+        points, known, reduce_func=from_nearest, metric="nan_euclidean", working_memory=64
+    )
+    votes = np.vstack(list(chunks))
+    votes[np.isnan(points).all(axis=1)] = memberships.mean(axis=0)
+    return votes
+
+
+def _merged(pieces: np.ndarray, points: np.ndarray, n_clusters: int) -> np.ndarray:
+    """The graph says nothing about how its pieces relate, so join those with the nearest means."""
+    if pieces.max() + 1 == n_clusters:
+        return pieces
+    means = np.zeros((pieces.max() + 1, points.shape[1]))
+    np.add.at(means, pieces, points / np.bincount(pieces)[pieces, None])
+    return cut_tree(linkage(means, "ward"), n_clusters).ravel()[pieces]
+
+
+def _by_cut(
+    graph: Graph, weights: np.ndarray, vectors: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """Cut one draw, then share each row half and half with its neighbours' vote."""
+    size, adjacency = vectors.shape[1], graph.adjacency(weights)
+    own = indicators(assign(embed(adjacency, size, vectors)[1], labels), size)
+    votes = adjacency @ own + 1e-12 * own
+    return (own + votes / votes.sum(axis=1, keepdims=True)) / 2
+
+
+def _by_mixture(
+    Z: np.ndarray, labels: np.ndarray, check: bool, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Refine the cut by a mixture, refitted to Bayesian-bootstrap weights; None if it fails."""
+    size, rows = labels.max() + 1, some_rows(len(Z), _MIXTURE_ROWS)
+    sample, cut = Z[rows], labels[rows]
+    starts = (cut, KMeans(size, n_init=3, random_state=0).fit_predict(sample))
+    fits = [fit_mixture(sample, indicators(start, size)) for start in starts]
+    for mixture in sorted(fits, key=lambda fit: -fit.log_likelihood(sample)):
+        memberships = mixture.memberships(sample)
+        refined = memberships.argmax(axis=1)
+        if len(np.unique(refined)) < size:
+            continue
+        if check and (
+            adjusted_rand_score(cut, refined) < _LEAST_AGREEMENT
+            or not explains_gaps(mixture, sample, size)
+        ):
+            continue
+        bootstrap = rng.exponential(size=(REPLICATES, len(sample)))
+        refits = (fit_mixture(sample, memberships, 8, weights) for weights in bootstrap)
+        return np.array([refit.memberships(Z).astype(np.float32) for refit in refits])
+    return None

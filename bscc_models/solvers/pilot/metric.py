@@ -1,0 +1,76 @@
+"""How much each column counts in the distances that build the neighbour graph."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.impute import KNNImputer
+
+from bscc_models.graphs.graph import Graph
+from bscc_models.graphs.neighbors import nearest_neighbors
+from bscc_models.solvers.pilot.screening import smooth_columns, structured_columns, wide_columns
+
+_ROWS = 4000  # the weights are learned on at most this many
+_ROUNDS = 3
+_FEW_COLUMNS = 2  # a plane is small enough to search whole, and a line loses its shapes
+
+
+class Metric(NamedTuple):
+    """A multiplier for each column, and which columns showed any structure."""
+
+    weights: np.ndarray
+    structured: np.ndarray
+
+
+def learn_metric(X: np.ndarray, observed: np.ndarray | None = None) -> Metric:
+    """Set aside the columns that look like noise, and weight the rest by their smoothness."""
+    rng = np.random.default_rng(0)
+    rows = some_rows(len(X), _ROWS)
+    X = X[rows]
+    blind = X if observed is None else _filled_at_random(X, observed[rows], rng)
+    structured = structured_columns(blind) | wide_columns(X)
+    if not structured.any() or X.shape[1] <= _FEW_COLUMNS:
+        return Metric(_reweighted(X, np.ones(X.shape[1])), structured)
+    weights = _reweighted(X, structured.astype(float))
+    if not structured.all():
+        graph = Graph.knn(X[:, structured] * weights[structured], usual_neighbors(len(X)))
+        structured[~structured] = smooth_columns(blind[:, ~structured], graph)
+        weights = _reweighted(X, structured.astype(float))
+    return Metric(weights, structured)
+
+
+def usual_neighbors(n: int) -> int:
+    """Return 8, or fewer where that would join most of a small table."""
+    return int(np.clip(n // 5, 2, 8))
+
+
+def some_rows(n: int, most: int) -> np.ndarray:
+    """Return all row numbers, or a fixed random sample of them."""
+    return np.arange(n) if n <= most else np.random.default_rng(0).choice(n, most, replace=False)
+
+
+def filled(X: np.ndarray) -> np.ndarray:
+    """Fill missing cells from the nearest rows that have them, to place each row in the graph."""
+    if not np.isnan(X).any():
+        return X
+    return KNNImputer(keep_empty_features=True).fit(X[some_rows(len(X), _ROWS)]).transform(X)
+
+
+def _filled_at_random(X: np.ndarray, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Filling from neighbours makes columns depend on each other; this does not."""
+    blind = X.copy()
+    for column, known in zip(blind.T, observed.T, strict=True):
+        if known.any():
+            column[~known] = rng.choice(column[known], (~known).sum())
+    return blind
+
+
+def _reweighted(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Replace each positive weight by its column's R² against the neighbours' mean."""
+    used = weights > 0
+    X, weights = X[:, used], weights.copy()
+    for _ in range(_ROUNDS):
+        neighbors = nearest_neighbors(X * weights[used], usual_neighbors(len(X)))[1]
+        local = sum(X[rows] for rows in neighbors.T)
+        size = np.linalg.norm(X, axis=0) * np.linalg.norm(local, axis=0)
+        weights[used] = np.maximum((X * local).sum(axis=0) / np.maximum(size, 1e-300), 0.03) ** 2
+    return weights

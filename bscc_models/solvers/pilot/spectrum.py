@@ -1,0 +1,158 @@
+"""What the pilot needs to know about a weighted Laplacian L: exactly, or by random probes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import eigh, eigh_tridiagonal
+
+from bscc_models.graphs.graph import Graph
+from samplers.gaussian.layout import Layout, lay_out, squared_differences
+from samplers.gaussian.sparse import GraphPrecision
+
+DENSE_ROWS = 1200
+_PROBES = 40
+_TRACE_PROBES = 8
+_LANCZOS_STEPS = 30
+_SMALLEST_PROBED_SHIFT = 1e-2  # leverages barely change below it, and solves would crawl
+
+
+class Leverages(NamedTuple):
+    """The dimensions that each factor governs in the prior, and how many of them the data fix."""
+
+    prior: np.ndarray
+    determined: np.ndarray
+
+
+class Spectrum:
+    """The eigenvalues of L as a quadrature rule: Σ f(e_k) ≈ Σ masses × f(nodes)."""
+
+    nodes: np.ndarray
+    masses: np.ndarray
+
+    def log_evidence(self, v: np.ndarray) -> np.ndarray:
+        """Return -½ log det(I + (L + v I)⁻¹) for each v."""
+        return -self.masses @ np.log1p(1 / (self.nodes[:, None] + v)) / 2
+
+    def column_leverages(self, v: np.ndarray) -> Leverages:
+        """Return r_j = v_j tr (L + v_j I)⁻¹, and its determined part."""
+        precision = self.nodes[:, None] + v
+        return Leverages(
+            self.masses @ (v / precision), self.masses @ (v / precision / (1 + precision))
+        )
+
+    def squares(self, v: np.ndarray) -> np.ndarray:
+        """Return x_jᵀ (I + (L + v I)⁻¹)⁻¹ x_j for each column and each v: shape (p, len(v))."""
+        raise NotImplementedError
+
+    def centers(self, v: np.ndarray) -> np.ndarray:
+        """Return the posterior mean, whose column j is (L + (1 + v_j) I)⁻¹ x_j."""
+        raise NotImplementedError
+
+    def edge_leverages(self, v: np.ndarray) -> Leverages:
+        """Return q_e = w_e Σ_j (the resistance across e in L + v_j I), and its determined part."""
+        raise NotImplementedError
+
+
+def spectrum(X: np.ndarray, graph: Graph, w: np.ndarray) -> Spectrum:
+    """Decompose L if it is small, and probe it otherwise."""
+    return (Decomposed if len(X) <= DENSE_ROWS else Probed)(X, graph, w)
+
+
+class Decomposed(Spectrum):
+    """Exact, from one eigendecomposition."""
+
+    def __init__(self, X: np.ndarray, graph: Graph, w: np.ndarray) -> None:
+        values, self.vectors = eigh(graph.laplacian(w).toarray(), driver="evd")
+        self.nodes, self.masses = np.maximum(values, 0), np.ones(len(X))
+        self.rotated, self.edges, self.w = self.vectors.T @ X, graph.edges, w
+
+    def squares(self, v: np.ndarray) -> np.ndarray:
+        return (self.rotated**2).T @ (1 - 1 / (1 + self.nodes[:, None] + v))
+
+    def centers(self, v: np.ndarray) -> np.ndarray:
+        return self.vectors @ (self.rotated / (1 + self.nodes[:, None] + v))
+
+    def edge_leverages(self, v: np.ndarray) -> Leverages:
+        first, second = self.edges.T
+        precision = self.nodes[:, None] + v
+
+        def across(variances: np.ndarray) -> np.ndarray:
+            root = self.vectors * np.sqrt(variances.sum(axis=1))
+            covariance = root @ root.T
+            own = covariance.diagonal()
+            return self.w * np.maximum(own[first] + own[second] - 2 * covariance[first, second], 0)
+
+        return Leverages(across(1 / precision), across(1 / precision / (1 + precision)))
+
+
+class Probed(Spectrum):
+    """Lanczos quadrature for traces and quadratic forms, and random draws for leverages."""
+
+    def __init__(self, X: np.ndarray, graph: Graph, w: np.ndarray) -> None:
+        self.X, self.w, self.layout = X, w, lay_out(graph.edges, len(X))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(X), _TRACE_PROBES))
+        nodes, masses = _lanczos_rules(graph.laplacian(w), np.hstack([signs, X]))
+        self.nodes, self.masses = nodes[:_TRACE_PROBES].ravel(), masses[:_TRACE_PROBES].ravel()
+        self.masses = self.masses / _TRACE_PROBES
+        self.column_nodes, self.column_masses = nodes[_TRACE_PROBES:], masses[_TRACE_PROBES:]
+
+    def squares(self, v: np.ndarray) -> np.ndarray:
+        kept = 1 - 1 / (1 + self.column_nodes[:, :, None] + v)
+        return np.einsum("jk,jkv->jv", self.column_masses, kept)
+
+    def centers(self, v: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(_solve(self.layout, self.w, 1 + v, self.X))
+
+    def edge_leverages(self, v: np.ndarray) -> Leverages:
+        """Probe columns in proportion to their leverage, and match the totals to the traces."""
+        precision = self.nodes[:, None] + v
+        shares = self.nodes[:, None] / precision
+        totals = self.masses @ shares, self.masses @ (shares / (1 + precision))
+        order = np.argsort(v)
+        cumulative = np.cumsum(totals[0][order])
+        quantiles = (np.arange(_PROBES) + 0.5) / _PROBES * cumulative[-1]
+        chosen = order[np.searchsorted(cumulative, quantiles)]
+        shifts = np.maximum(v[chosen], _SMALLEST_PROBED_SHIFT)
+        with jax.enable_x64(True):
+            probed = _probe(self.layout, self.w, shifts, 1 / totals[0][chosen], len(self.X))
+            parts = [np.maximum(self.w * np.asarray(part), 0) for part in probed]
+        return Leverages(*(a * t.sum() / a.sum() for a, t in zip(parts, totals, strict=True)))
+
+
+@jax.jit
+def _solve(layout: Layout, w: jax.Array, shift: jax.Array, b: jax.Array) -> jax.Array:
+    return GraphPrecision(layout, w, shift).solve(b, 1e-3).value
+
+
+@partial(jax.jit, static_argnums=4)
+def _probe(
+    layout: Layout, w: jax.Array, v: jax.Array, importance: jax.Array, n: int
+) -> tuple[jax.Array, jax.Array]:
+    """With u ~ N(0, P⁻¹) and t = (P + I)⁻¹ u, the mean of u tᵀ is P⁻¹ - (P + I)⁻¹."""
+    prior = GraphPrecision(layout, w, v)
+    u = prior.solve(prior.perturbation(jax.random.key(0), n), 0.1).value
+    t = GraphPrecision(layout, w, 1 + v).solve(u, 0.01).value
+    first, second = layout.edges.T
+    crossed = (u[first] - u[second]) * (t[first] - t[second])
+    return (squared_differences(layout, u) * importance).sum(1), (crossed * importance).sum(1)
+
+
+def _lanczos_rules(matrix: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gauss rules for bᵀ f(matrix) b, one row for each column b of ``starts``."""
+    norms = np.linalg.norm(starts, axis=0)
+    vector, before, link = starts / norms, np.zeros_like(starts), np.zeros_like(norms)
+    diagonal, links = [], []
+    for _ in range(_LANCZOS_STEPS):
+        image = matrix @ vector - link * before
+        diagonal.append(np.einsum("ij,ij->j", vector, image))
+        image -= diagonal[-1] * vector
+        link = np.sqrt(np.einsum("ij,ij->j", image, image))
+        before, vector = vector, image / np.maximum(link, 1e-300)
+        links.append(link)
+    pairs = zip(np.transpose(diagonal), np.transpose(links[:-1]), strict=True)
+    rules = [eigh_tridiagonal(*pair, lapack_driver="stev") for pair in pairs]
+    nodes = np.maximum([values for values, _ in rules], 0)
+    return nodes, np.array([vectors[0] ** 2 for _, vectors in rules]) * norms[:, None] ** 2
