@@ -11,13 +11,16 @@ from typing import Annotated
 import typer
 
 from bscc_models import __version__
+from bscc_models.cli.messages import say
 from bscc_models.cli.options import with_option_groups
 from bscc_models.errors import InputError
 
 # Each command is the function of that name in the module of that name.
 COMMANDS = (
     "cluster",
+    "segment",
     "predict",
+    "price",
     "report",
 )
 
@@ -88,7 +91,7 @@ def _program(
 
 
 def _fail(message: object, status: int) -> int:
-    print(f"error: {message}", file=sys.stderr)
+    say("error", message)
     return status
 
 

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from bscc_models.cli.messages import say, show_notes
 from bscc_models.cli.options import Output, Reading
 from bscc_models.errors import ConvergenceWarning, InputError, InputWarning
 from bscc_models.graphs.convert import as_graph
@@ -134,7 +135,7 @@ class Job:
             if str(message) in self._warnings:
                 return
             self._warnings.append(str(message))
-            print(f"warning: {as_options(str(message))}", file=sys.stderr)
+            say("warning", message)
             if category is InputWarning:
                 self._show_notes()
                 self.note(str(message))
@@ -151,17 +152,6 @@ def labels_table(ids: Any, labels: np.ndarray, probability: Any = None) -> pd.Da
     """Return the content of labels.csv."""
     table = pd.DataFrame({"id": np.asarray(ids, dtype=object), "label": labels})
     return table if probability is None else table.assign(probability=np.round(probability, 6))
-
-
-def show_notes(notes: Sequence[str]) -> None:
-    """Print notes on standard error."""
-    for note in notes:
-        print(f"note: {note}", file=sys.stderr)
-
-
-def as_options(message: str) -> str:
-    """Spell the library's sampling arguments as the command line does."""
-    return re.sub(r"\bnum_(chains|warmup|samples)\b", r"--num-\1", message)
 
 
 def _lattice(spec: str, n_nodes: int) -> Graph:

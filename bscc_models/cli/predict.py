@@ -1,10 +1,12 @@
 """``bscc predict``."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from bscc_models.cli.messages import say, show_notes
 from bscc_models.cli.options import Reading, TablePath
 
 
@@ -25,7 +27,6 @@ def predict(
       bscc predict results new-samples.csv --out new-labels.csv
     """
     from bscc_models._wording import counted
-    from bscc_models.cli.job import show_notes
     from bscc_models.errors import InputError
     from bscc_models.io.atomic import write_file
     from bscc_models.io.predictions import predictions, read_like_fit
@@ -38,7 +39,10 @@ def predict(
         raise InputError(f"{out} exists. Choose another name, or replace it with --force.")
     model = load(folder)
     rows = read_like_fit(table, reading.options(), folder)
-    result = predictions(model, rows)
+    with warnings.catch_warnings(record=True) as caught:
+        result = predictions(model, rows)
     show_notes(rows.notes)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        say("warning", message)
     write_file(out, csv_bytes(result))
     print(f"Predictions for {counted(len(result), 'row')}: {out}")

@@ -9,7 +9,7 @@ import numpy as np
 from bscc_models._wording import counted, listing
 from bscc_models.errors import InputError
 from bscc_models.io.delimited import Row
-from bscc_models.io.numbers import as_text, is_missing, is_number, to_number
+from bscc_models.io.numbers import UNITS, as_text, is_missing, is_number, to_number
 
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|ids|uid|uuid|fips|fipsno|geoid)|id[\W_].*|(row|obs|case|sample|subject"
@@ -21,10 +21,7 @@ _COUNTER_NAME = re.compile(
     re.IGNORECASE,
 )
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_UNIT = re.compile(
-    r"[(\[]\D.*[)\]]|(?:[kmcdnµμ]?(?:[gmslL]|mol|Pa|Hz|[JWVN])[23²³]?/?){1,2}|[%‰$€£]|°[CF]?"
-    r"|units?|count|ppm|ha|h|min|days?|years?|USD|EUR|GBP"
-)
+_UNIT = re.compile(rf"[(\[]\D.*[)\]]|[%‰$€£]|units?|count|{UNITS}")
 _LOOKAHEAD = 60
 
 
@@ -180,7 +177,8 @@ def _find_top(
     above = [row for row in filled if row.line < first.line][-1:]
     if above and _is_comment(above[0]) and width > 1 and numeric:  # as numpy.savetxt writes it
         cells = above[0].cells
-        if len(cells) == width + (cells[0] == "#") and _count(above[0]) == len(cells):
+        numbered = len(cells) == width and first.cells[0] in ("0", "1")  # "#" names a counter
+        if (numbered or len(cells) == width + (cells[0] == "#")) and all(cells):
             return above[0], True
     if header or not numeric:
         return first, True
@@ -229,7 +227,10 @@ def _numbers_are_names(first: Row, below: list[Row], width: int, numeric: list[i
         or (counting and not cells[0] and len(at) == width - 1)
     ):
         return True
-    if words or (unlike and (counting or len(at) > 2)):
+    # pandas calls unnamed columns 0, 1, 2, which could also be a row of data.
+    default = cells == [str(j) for j in range(width)] and len(rest) > 2
+    default = default and (np.mean(rest % 1 > 0) > 0.8 or (width > 2 and rest.max() > width))
+    if words or default or (unlike and len(at) > 2):
         raise InputError(
             f"Line {first.line} ({listing(words or first.cells, 3)}) could be column names or "
             "data. Say which with --header or --no-header."

@@ -13,7 +13,11 @@ _GAPS = {spelling: "nan" for word in MISSING for spelling in (word, word.upper()
 _SPECIAL = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + "inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")
 }
-_UNIT = re.compile(r"^([-+(]?)([$€£¥₹]) ?|(?<=\d)( ?[$€£¥₹%]| [A-Za-zµμ°][\w/°]{0,5})(?=\)?$)")
+UNITS = (
+    r"(?:[kmcdnµμ]?(?:[gmslL]|mol|Pa|Hz|[JWVN])[23²³]?/?){1,2}|°[CF]?|ppm|ha|h|min|days?|years?"
+    r"|lbs?|ft|USD|EUR|GBP"
+)
+_UNIT = re.compile(rf"^([-+(]?)([$€£¥₹]) ?|(?<=\d)( ?[$€£¥₹%]| (?:{UNITS}))(?=\)?$)")
 _THOUSANDS_OR_DECIMALS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -42,7 +46,7 @@ def as_text(value: Any) -> str:
 
 def is_missing(cell: str) -> bool:
     """Whether the cell is empty or one of the usual words for a missing value."""
-    return cell.lower() in MISSING
+    return cell.lower() in MISSING and cell != "Na"  # sodium
 
 
 def is_number(cell: str) -> bool:

@@ -257,7 +257,7 @@ class Table:
                 candidates.append(name)
         for name in candidates:
             cells = self._written(name)
-            if len(set(cells)) == len(cells) and not any(map(numbers.is_missing, cells)):
+            if len(set(cells)) == len(cells) and all(cells):
                 self._note(f"Rows are identified by {name!r} (--id names another column).")
                 return name
         return None
@@ -290,7 +290,8 @@ class Table:
             found = values[~np.isnan(values)]
             few_words = len(set(cells[words])) <= 2 and len(set(found)) > 5
             misread = all(map(numbers.is_number, cells[words]))
-            if not (required or few_words or misread or len(found) >= words.sum()):
+            censored = len(found) and all(cell[0] in "<>≤≥" for cell in cells[words])
+            if not (required or few_words or misread or censored or len(found) >= words.sum()):
                 return None
             row = int(words.argmax())
             raise InputError(
@@ -301,8 +302,6 @@ class Table:
                 + ("." if required else f", or pass --ignore {name!r}.")
             )
         if len(units := numbers.units(cells)) > 1:
-            if not required and len(units) > 3:
-                return None
             raise InputError(f"Column {name!r} mixes the units {listing(sorted(units))}. Use one.")
         if units:
             self._note(f"Column {name!r} is read without its {units.pop()!r}.")
