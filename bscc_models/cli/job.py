@@ -4,9 +4,7 @@ import math
 import re
 import sys
 import time
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,9 +12,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from bscc_models.cli.messages import say, show_notes
+from bscc_models.cli.messages import relaying_warnings, show_notes
 from bscc_models.cli.options import Output, Reading
-from bscc_models.errors import ConvergenceWarning, InputError, InputWarning
+from bscc_models.errors import InputError, InputWarning
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
 from bscc_models.io import results as out
@@ -35,7 +33,7 @@ class Job:
 
     def __init__(self, command: str, path: Path, reading: Reading, output: Output) -> None:
         self._command, self._output, self._started = command, output, time.monotonic()
-        self._notes_shown, self._warnings = 0, list[str]()
+        self._notes_shown, self._warnings = 0, dict[str, type[Warning]]()
         out.check_folder(output.out, output.force)
         self.table = read_table(path, reading.options())
 
@@ -58,7 +56,7 @@ class Job:
         else:
             path, *tags = [spec] if Path(spec).exists() else spec.split("#")
             options = {"contiguity" if t in ("rook", "queen") else "id_field": t for t in tags}
-            with self._collecting_warnings():
+            with relaying_warnings(self._warnings):
                 graph = Graph.read(path, ids=ids if named else None, **options)
                 graph = as_graph(graph, len(ids))
             if not named:
@@ -71,7 +69,7 @@ class Job:
         self._show_notes()
         if hasattr(estimator, "progress_bar"):
             estimator.progress_bar = sys.stderr.isatty() and not self._output.quiet
-        with self._collecting_warnings():
+        with relaying_warnings(self._warnings):
             estimator.fit(*data, **options)
         return model
 
@@ -94,7 +92,8 @@ class Job:
         story = describe(model)
         verdict = judge(model, story)
         diagnostics = getattr(model, "diagnostics_", None)
-        notes = self.table.notes
+        doubts = [message for message, kind in self._warnings.items() if kind is InputWarning]
+        notes = self.table.notes + doubts
         files: dict[str, bytes | memoryview] = {
             name: out.csv_bytes(table) for name, table in tables.items()
         }
@@ -107,7 +106,7 @@ class Job:
             "results": results,
             "trust": verdict._asdict(),
             "diagnostics": None if diagnostics is None else diagnostics.to_dict(),
-            "warnings": self._warnings,
+            "warnings": list(self._warnings),
             "input": {
                 "file": self.table.path.name,
                 "rows": len(self.table),
@@ -128,24 +127,6 @@ class Job:
         if not self._output.quiet:
             show_notes(self.table.notes[self._notes_shown :])
         self._notes_shown = len(self.table.notes)
-
-    @contextmanager
-    def _collecting_warnings(self) -> Iterator[None]:
-        def show(message: Warning | str, category: type[Warning], *_: Any) -> None:
-            if str(message) in self._warnings:
-                return
-            self._warnings.append(str(message))
-            say("warning", message)
-            if category is InputWarning:
-                self._show_notes()
-                self.note(str(message))
-                self._notes_shown += 1
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", ConvergenceWarning)
-            warnings.simplefilter("always", InputWarning)
-            warnings.showwarning = show  # type: ignore[assignment]
-            yield
 
 
 def labels_table(ids: Any, labels: np.ndarray, probability: Any = None) -> pd.DataFrame:

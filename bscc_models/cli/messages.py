@@ -2,7 +2,12 @@
 
 import re
 import sys
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from bscc_models.errors import ConvergenceWarning, InputWarning
 
 # The library's messages name its arguments; here the options take their place.
 _SPELLINGS = {
@@ -12,6 +17,23 @@ _SPELLINGS = {
     r"random_state": "--seed",
     r"Pass standardize=True": "Leave out --no-standardize",
 }
+
+
+@contextmanager
+def relaying_warnings(seen: dict[str, type[Warning]] | None = None) -> Iterator[None]:
+    """Print each warning of the block once, without its source line, and add it to ``seen``."""
+    shown = {} if seen is None else seen
+
+    def show(message: Warning | str, category: type[Warning], *_: Any) -> None:
+        if str(message) not in shown:
+            shown[str(message)] = category
+            say("warning", message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ConvergenceWarning)
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def show_notes(notes: Iterable[str]) -> None:

@@ -1,12 +1,11 @@
 """``bscc predict``."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from bscc_models.cli.messages import say, show_notes
+from bscc_models.cli.messages import relaying_warnings, show_notes
 from bscc_models.cli.options import Reading, TablePath
 
 
@@ -27,22 +26,16 @@ def predict(
       bscc predict results new-samples.csv --out new-labels.csv
     """
     from bscc_models._wording import counted
-    from bscc_models.errors import InputError
     from bscc_models.io.atomic import write_file
     from bscc_models.io.predictions import predictions, read_like_fit
-    from bscc_models.io.results import csv_bytes
+    from bscc_models.io.results import check_file, csv_bytes
     from bscc_models.io.store import load
 
-    if out.is_dir():
-        raise InputError(f"{out} is a folder, and --out needs the name of a file.")
-    if out.exists() and not force:
-        raise InputError(f"{out} exists. Choose another name, or replace it with --force.")
+    check_file(out, force)
     model = load(folder)
     rows = read_like_fit(table, reading.options(), folder)
-    with warnings.catch_warnings(record=True) as caught:
+    with relaying_warnings():
         result = predictions(model, rows)
     show_notes(rows.notes)
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        say("warning", message)
     write_file(out, csv_bytes(result))
     print(f"Predictions for {counted(len(result), 'row')}: {out}")

@@ -33,7 +33,7 @@ def predictions(model: Any, table: Table) -> pd.DataFrame:
     """Return the rows' ids, the model's prediction and whatever uncertainty it offers."""
     if not hasattr(model, "n_features_in_") or not hasattr(model, "predict"):
         return _signal_at_nodes(model, table)
-    X = _features(model, table)
+    X = model_inputs(model, table)
     columns = {"id": table.ids, "label" if is_clusterer(model) else "prediction": model.predict(X)}
     if hasattr(model, "predict_segment"):
         columns["segment"] = model.predict_segment(X)
@@ -42,10 +42,13 @@ def predictions(model: Any, table: Table) -> pd.DataFrame:
         columns["probability"] = chances.max(axis=1) if is_clusterer(model) else chances[:, -1]
     if hasattr(model, "predict_interval"):
         columns["lower"], columns["upper"] = model.predict_interval(X, _INTERVAL).T
+    elif hasattr(model, "mean_interval") and getattr(model, "idata_", None) is not None:
+        columns["mean_lower"], columns["mean_upper"] = model.mean_interval(X, _INTERVAL).T
     return pd.DataFrame(columns)
 
 
-def _features(model: Any, table: Table) -> pd.DataFrame | np.ndarray:
+def model_inputs(model: Any, table: Table) -> pd.DataFrame | np.ndarray:
+    """Return the columns that a fitted model reads: by name, if it was fitted with names."""
     allow_missing = get_tags(model).input_tags.allow_nan
     if hasattr(model, "feature_names_in_"):
         needed = model._needed_columns()

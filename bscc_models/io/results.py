@@ -43,6 +43,14 @@ def check_folder(folder: Path, force: bool) -> None:
         )
 
 
+def check_file(path: Path, force: bool) -> None:
+    """Refuse, before any work, to write over a file or a folder."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, and --out needs the name of a file.")
+    if path.exists() and not force:
+        raise InputError(f"{path} exists. Choose another name, or replace it with --force.")
+
+
 def write_folder(folder: Path, files: Mapping[str, bytes | memoryview], force: bool) -> None:
     """Write all the files or none. Earlier results go; other files in the folder stay."""
     check_folder(folder, force)

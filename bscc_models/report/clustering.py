@@ -9,6 +9,7 @@ import pandas as pd
 from bscc_models._wording import counted, listing
 from bscc_models.report import cluster_plots as plots
 from bscc_models.report.cluster_plots import SURE, certainty, completed, profiles, relevance
+from bscc_models.report.dendrogram import plot_dendrogram
 from bscc_models.report.story import Section, Story
 
 _MOST_CELLS_ON_PATH = 200_000
@@ -131,6 +132,9 @@ def _sections(model: Any, sampled: bool) -> list[Section]:
                 partial(plots.plot_cluster_path, model),
             )
         )
+        if hasattr(type(model), "path_"):
+            text = "The same path as a tree: two branches join at the penalty that fuses them."
+            sections.append(Section("Dendrogram", text, partial(plot_dendrogram, model)))
     return sections
 
 
