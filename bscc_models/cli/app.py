@@ -18,6 +18,8 @@ from bscc_models.errors import InputError
 # Each command is the function of that name in the module of that name.
 COMMANDS = (
     "cluster",
+    "regress",
+    "denoise",
     "segment",
     "predict",
     "price",

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from bscc_models.cli.messages import relaying_warnings, show_notes
 from bscc_models.cli.options import Reading, TablePath
 
 
@@ -26,21 +27,16 @@ def price(
     Example:
       bscc price results quotes.csv --price quote --cost cost --low 5 --high 40 --out prices.csv
     """
-    import sys
-    import warnings
-
     from bscc_models._wording import counted, listing
-    from bscc_models.cli.messages import show_notes
-    from bscc_models.errors import InputError, InputWarning
+    from bscc_models.errors import InputError
     from bscc_models.estimators.network_lasso import NetworkLassoClassifier
     from bscc_models.io.atomic import write_file
     from bscc_models.io.predictions import model_inputs, read_like_fit
-    from bscc_models.io.results import csv_bytes
+    from bscc_models.io.results import check_file, csv_bytes
     from bscc_models.io.store import load
     from bscc_models.pricing import optimal_prices
 
-    if out.is_dir() or (out.exists() and not force):
-        raise InputError(f"{out} exists. Name a new file, or replace a file with --force.")
+    check_file(out, force)
     model = load(folder)
     if not isinstance(model, NetworkLassoClassifier):
         raise InputError("Pricing needs a purchase model: bscc segment on a yes/no response.")
@@ -54,13 +50,10 @@ def price(
         except ValueError:
             return rows.column(given).to_numpy()
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InputWarning)
+    with relaying_warnings():
         bounds = amount(low), amount(high)
         prices = optimal_prices(model, model_inputs(model, rows), column, amount(cost), bounds)
     show_notes(rows.notes)
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        print(f"warning: {message}", file=sys.stderr)
     prices.insert(0, "id", rows.ids)
     write_file(out, csv_bytes(prices))
     print(f"Prices for {counted(len(prices), 'row')}: {out}")

@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from samplers.scales import NEG, DirichletLaplace, Horseshoe, Laplace, ScalePrior
+from samplers.scales import NEG, DirichletLaplace, DoublePareto, Horseshoe, Laplace, ScalePrior
 
 
 def sample_precision(name: str, prior: ScalePrior, q: Array) -> Array:
@@ -47,6 +47,12 @@ def _horseshoe(prior: Horseshoe, name: str, q: Array) -> Array:
 def _dirichlet_laplace(prior: DirichletLaplace, name: str, q: Array) -> Array:
     total = _site(f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, prior.concentration), 0.5))
     return _site(f"{name}_precision", dist.InverseGamma((q + 1) / 2, 1 / (2 * total**2)))
+
+
+@hierarchy.register
+def _double_pareto(prior: DoublePareto, name: str, q: Array) -> Array:
+    rate = _site(f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, prior.shape), prior.scale))
+    return _site(f"{name}_precision", dist.InverseGamma((q + 1) / 2, rate**2 / 2))
 
 
 def _site(name: str, law: dist.Distribution) -> Array:

@@ -1,0 +1,164 @@
+"""``bscc segment``."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bscc_models._wording import listing
+from bscc_models.cli.options import GRAPH_HELP, Output, Reading, Sampling, TablePath
+from bscc_models.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bscc_models.cli.job import Job
+
+_MOST_DEFAULT_LEVELS = 12
+
+
+def segment(
+    table: TablePath,
+    response: Annotated[str, Option(metavar="COL", help="The column to explain.")],
+    graph_features: Annotated[
+        str | None, Option(metavar="A,B", help="The columns that place a row, such as lat,lon.")
+    ] = None,
+    covariates: Annotated[
+        str | None,
+        Option(metavar="C,D", help="Columns with a slope, or 'none'; by default the rest."),
+    ] = None,
+    family: Annotated[
+        str, Option(metavar="NAME", help="logistic, gaussian, poisson, or auto: by the response.")
+    ] = "auto",
+    method: Annotated[
+        str, Option(metavar="NAME", help="iwls, admm, or gibbs (intervals).")
+    ] = "iwls",
+    adaptive: Annotated[bool, Option(help="Spare the jumps between segments.")] = True,
+    alpha: Annotated[
+        float | None, Option(min=0, metavar="X", help="The penalty; by default cross-validated.")
+    ] = None,
+    min_segment_size: Annotated[
+        int | None, Option(min=1, metavar="N", help="Fuse smaller segments to a neighbour.")
+    ] = None,
+    neighbors: Annotated[int, Option(min=1, metavar="K", help="Neighbours of each row.")] = 10,
+    graph: Annotated[
+        str | None, Option(metavar="FILE", help=f"In place of the neighbour graph. {GRAPH_HELP}")
+    ] = None,
+    *,
+    output: Output,
+    sampling: Sampling,
+    reading: Reading,
+) -> None:
+    """Find segments of rows that share one regression.
+
+    A response of two values gets logistic models, any other linear ones. Text is encoded.
+
+    \b
+    Example:
+      bscc segment quotes.csv --response bought --graph-features lat,lon --out results
+    """
+    from bscc_models.cli.job import Job, labels_table
+    from bscc_models.validation import check_choice
+
+    check_choice("--family", family, ["auto", "logistic", "gaussian", "poisson"])
+    if graph_features is None and graph is None:
+        raise InputError(
+            "Name the columns that place a row with --graph-features, or give --graph."
+        )
+    job = Job("segment", table, reading, output)
+    y, family = _response(job, job.table.resolve(response), family)
+    placing = _named(job, graph_features)
+    terms = (
+        _other_columns(job, [y.name, *placing]) if covariates is None else _named(job, covariates)
+    )
+    if y.name in [*placing, *terms]:
+        raise InputError(f"{y.name!r} is the response, so it cannot also explain itself.")
+    X = _columns(job, list(dict.fromkeys([*placing, *terms])))
+    arguments: dict[str, Any] = {
+        "graph_features": placing or None,
+        "covariates": terms,
+        "graph": None if graph is None else job.graph(graph),
+        "method": method,
+        "adaptive": adaptive,
+        "alpha": "cv" if alpha is None else [alpha],  # a list still gives held-out predictions
+        "min_segment_size": min_segment_size or "auto",
+        "n_neighbors": neighbors,
+        **sampling.arguments(),
+    }
+
+    from bscc_models.estimators.network_lasso import NetworkLassoClassifier, NetworkLassoRegressor
+    from bscc_models.report.segments import held_out_scores
+
+    model: Any = NetworkLassoClassifier(**arguments)
+    if family != "logistic":
+        model = NetworkLassoRegressor(family=family, **arguments)
+    job.fit(model, X, y)
+    results = {
+        "n_clusters": model.n_clusters_,
+        "cluster_sizes": model.segments_["size"],
+        "family": family,
+        "alpha": model.alpha_,
+        "duality_gap": model.duality_gap_,
+        "held_out": held_out_scores(model),
+    }
+    if family == "logistic":
+        results |= {"classes": model.classes_, "threshold": model.threshold_}
+    segments = model.segments_.reset_index()
+    job.finish(
+        model,
+        {"labels.csv": labels_table(X.index, model.labels_), "segments.csv": segments},
+        results,
+    )
+
+
+def _named(job: "Job", names: str | None) -> list[str]:
+    if names is None or names in job.table.names:
+        return [] if names is None else [names]
+    listed = [] if names == "none" else filter(str.strip, names.split(","))
+    return [job.table.resolve(name) for name in listed]
+
+
+def _response(job: "Job", name: str, family: str) -> tuple["pd.Series", str]:
+    y = _columns(job, [name])[name]
+    if y.nunique() == 1:
+        raise InputError(f"The response {name!r} is {y.iloc[0]} in every row: nothing to explain.")
+    is_text = y.dtype.kind != "f"
+    if family == "auto":
+        family = "logistic" if is_text or y.nunique() == 2 else "gaussian"
+    if family != "logistic":
+        return job.table.column(name), family
+    y = y.astype(object) if is_text else y if (y % 1).any() else y.astype(int)
+    if y.nunique() == 2:
+        job.note(f"The models are logistic, for the probability that {name!r} is {max(y)}.")
+    return y, family
+
+
+def _other_columns(job: "Job", taken: list[Any]) -> list[str]:
+    """Choose the default covariates: varying numbers, and text with few levels."""
+    table = job.table
+    skipped = {*taken, table.id_column, *map(table.resolve, table._ignored())}
+    free = [name for name in table.names if name not in skipped]
+    levels = {name: table.text(name).nunique() for name in free if not table.is_numeric(name)}
+    chosen = {name for name, count in levels.items() if 1 < count <= _MOST_DEFAULT_LEVELS}
+    if unfit := [name for name in levels if name not in chosen]:
+        job.note(f"Left out as text with one value or many: {listing(unfit, 8)}.")
+    if len(free) > len(levels):
+        chosen |= set(table.features(exclude=[*taken, *levels]).columns)
+    names = [name for name in free if name in chosen]
+    job.note(f"Covariates: {listing(names, 12) or 'none'} (--covariates chooses others).")
+    return names
+
+
+def _columns(job: "Job", names: list[str]) -> "pd.DataFrame":
+    """Return the named columns, indexed by id, with text as categories."""
+    table = job.table
+    numeric = [name for name in names if table.is_numeric(name)]
+    frame = table.numeric(numeric) if numeric else table.text(table.names[0]).to_frame().iloc[:, :0]
+    for name in (name for name in names if name not in numeric):
+        cells = table.text(name)
+        if cells.isna().any():
+            raise InputError(
+                f"{table.path.name}: column {name!r} is empty at "
+                f"{table.place(int(cells.isna().argmax()))}. Fill it in or remove the row."
+            )
+        frame[name] = cells.astype("category").array
+    return frame[names]

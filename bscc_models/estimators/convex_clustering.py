@@ -1,0 +1,278 @@
+"""Convex clustering, plain and sparse."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import ClusterMixin
+from sklearn.metrics import pairwise_distances_argmin
+from sklearn.utils.validation import check_is_fitted
+
+from bscc_models._wording import counted
+from bscc_models.errors import InputError, InputWarning
+from bscc_models.estimators.base import Estimator, draw_seed
+from bscc_models.graphs.convert import as_graph
+from bscc_models.graphs.weighted import kernel_graph
+from bscc_models.solvers.cluster_path import Clustering, ClusteringSolver, ConvexPath
+from bscc_models.solvers.fusion.admm import warn_if_unfinished
+from bscc_models.solvers.stability import draw_subsamples, most_stable, stability_along
+from bscc_models.validation import (
+    check_choice,
+    check_integer,
+    check_memory,
+    check_number,
+    check_vector,
+    constant_columns,
+    warn_if_scales_differ,
+)
+
+FAST_TOL = 1e-4
+FEATURE_PENALTY_SHARES = (0.0, 0.03, 0.1, 0.3)  # of the largest column norm
+
+
+class ConvexClustering(ClusterMixin, Estimator):
+    """Minimise ½‖X − A‖² + γ Σ w‖a_i − a_j‖ + feature_penalty · Σ u_j‖a_·j‖₂ over centres A.
+
+    Rows whose centres coincide exactly form a cluster. The feature penalty acts on centred
+    columns, so a dropped column's centres all equal its mean.
+
+    Parameters
+    ----------
+    gamma : float, optional
+        The fusion penalty. With neither it nor ``n_clusters``, stability chooses it.
+    n_clusters : int, optional
+        Search for a penalty that gives this many clusters.
+    feature_penalty : float or "stability"
+    norm : {1, 2, inf}
+    graph : graph, optional
+        Over the rows; its weights are used as they are. By default a neighbour graph.
+    n_neighbors : int
+    phi : float, optional
+        Weights are exp(−φ‖x_i − x_j‖²), so 0 makes them equal. By default the kernel's width
+        follows the local spacing of the rows.
+    connect : bool
+        Bridge the components of the neighbour graph. A given graph is never changed.
+    feature_weights : "adaptive", "uniform" or array of shape (p,)
+        The u_j. Adaptive ones are inverse to the column norms without a feature penalty.
+    n_gammas : int
+        The length of ``path_``.
+    n_subsamples : int
+        For stability.
+    tol : float
+        The duality gap to reach, as a share of the objective.
+    max_iter : int
+    random_state : int, optional
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n,)
+    n_clusters_ : int
+    centers_, data_ : ndarray of shape (n, p)
+    selected_features_, feature_weights_ : ndarray of shape (p,)
+    gamma_, feature_penalty_, objective_, duality_gap_ : float
+    converged_ : bool
+    graph_ : Graph
+    stability_ : DataFrame or None
+        The score of each candidate, where stability chose one.
+
+    Examples
+    --------
+    >>> ConvexClustering(n_clusters=2).fit_predict([[0.0], [0.1], [5.0], [5.2]]).tolist()
+    [0, 0, 1, 1]
+    """
+
+    _report_module = "clustering"
+
+    def __init__(
+        self,
+        gamma: float | None = None,
+        n_clusters: int | None = None,
+        *,
+        feature_penalty: float | str = 0.0,
+        norm: float | str = 2,
+        graph: Any = None,
+        n_neighbors: int = 10,
+        phi: float | None = None,
+        connect: bool = True,
+        feature_weights: Any = "adaptive",
+        n_gammas: int = 50,
+        n_subsamples: int = 8,
+        tol: float = 1e-8,
+        max_iter: int = 10_000,
+        random_state: Any = None,
+    ) -> None:
+        self.gamma = gamma
+        self.n_clusters = n_clusters
+        self.feature_penalty = feature_penalty
+        self.norm = norm
+        self.graph = graph
+        self.n_neighbors = n_neighbors
+        self.phi = phi
+        self.connect = connect
+        self.feature_weights = feature_weights
+        self.n_gammas = n_gammas
+        self.n_subsamples = n_subsamples
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Cluster the rows of X, of shape (n, p)."""
+        self._check_settings()
+        values, _, ids = self._fit_table(X)
+        n, p = values.shape
+        if self.graph is None:
+            _check_size(n * min(self.n_neighbors, n), p)
+            warn_if_scales_differ(values, self._feature_names(), "Standardise them first.")
+            self.graph_ = kernel_graph(values, self.n_neighbors, self.phi, self.connect)
+        else:
+            self.graph_ = as_graph(self.graph, n, ids)
+            _check_size(self.graph_.n_edges, p)
+        self.data_, self._path, self.stability_ = values, None, None
+        gamma, self.feature_penalty_ = self.gamma, self.feature_penalty
+        if self.feature_penalty == "stability" or (gamma is None and self.n_clusters is None):
+            gamma = self._tune()
+        solver = self._solver(self.feature_penalty_)
+        fit = self._solve(solver, gamma, self.tol)
+        warn_if_unfinished(solver.unfinished, "ConvexClustering")
+        self.converged_ = not solver.unfinished
+        if self.n_clusters not in (None, fit.n_clusters):
+            self._warn_of_count(fit)
+        self.gamma_, self.objective_, self.duality_gap_ = float(fit.gamma), fit.objective, fit.gap
+        self.labels_, self.n_clusters_ = fit.labels.astype(np.int64), fit.n_clusters
+        self.centers_ = (fit.cluster_centers + solver.means)[fit.labels]
+        self.selected_features_ = ~constant_columns(values)
+        if self.feature_penalty_:
+            self.selected_features_ &= fit.cluster_centers.any(axis=0)
+        self.feature_weights_, self.n_iter_ = fit.feature_weights, solver.n_iter
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Give each row the label of the nearest fitted row, on the selected features."""
+        values = self._new_table(X)
+        used = self.selected_features_ if self.selected_features_.any() else slice(None)
+        origin = self.data_.mean(axis=0)
+        new, old = (values - origin)[:, used], (self.data_ - origin)[:, used]
+        return self.labels_[pairwise_distances_argmin(new, old)]
+
+    @property
+    def path_(self) -> ConvexPath:
+        """The fast path from the first fusions to the last, computed when first asked for."""
+        check_is_fitted(self)
+        if self._path is None:
+            self._path = self.path(fast=True)
+        return self._path
+
+    def path(self, gammas: Any = None, *, fast: bool = False) -> ConvexPath:
+        """Solve the fitted problem along penalties, by default ``n_gammas`` that span it.
+
+        ``fast`` stops each solve at a gap of 1e-4 of the objective, in place of ``tol``.
+        """
+        check_is_fitted(self)
+        solver = self._solver(self.feature_penalty_)
+        if gammas is None:
+            gammas = np.geomspace(*solver.span(), self.n_gammas)
+        gammas = np.sort(check_vector(gammas, name="gammas").values)
+        check_number("The smallest of gammas", gammas[0], low=0)
+        check_memory(4 * len(gammas) * self.data_.size, "The path", "Ask for fewer penalties.")
+        path = solver.path(gammas, max(self.tol, FAST_TOL) if fast else self.tol)
+        warn_if_unfinished(solver.unfinished, "A solve on the path")
+        return path
+
+    def _check_settings(self) -> None:
+        if self.gamma is not None and self.n_clusters is not None:
+            raise InputError("Give gamma or n_clusters, not both: each decides the other.")
+        for name in ("gamma", "phi"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), low=0)
+        if self.n_clusters is not None:
+            check_integer("n_clusters", self.n_clusters)
+        if isinstance(self.feature_penalty, str):
+            check_choice("feature_penalty", self.feature_penalty, ["stability"])
+        else:
+            check_number("feature_penalty", self.feature_penalty, low=0)
+        check_choice("norm", np.inf if self.norm == "inf" else self.norm, [1, 2, np.inf])
+        for name in ("n_neighbors", "n_gammas", "n_subsamples", "max_iter"):
+            check_integer(name, getattr(self, name))
+        check_number("tol", self.tol, low=0, high=1, strict=True)
+
+    def _solver(self, feature_penalty: Any, rows: np.ndarray | None = None) -> ClusteringSolver:
+        values, graph = self.data_, self.graph_
+        if rows is not None:
+            values, feature_penalty = (
+                values[rows],
+                feature_penalty * np.sqrt(len(rows) / len(values)),
+            )
+            if self.graph is None:
+                graph = kernel_graph(values, self.n_neighbors, self.phi, self.connect)
+            else:
+                graph = as_graph(graph.adjacency()[rows][:, rows])
+        return ClusteringSolver(
+            values,
+            graph,
+            norm=float(self.norm),
+            feature_penalty=float(feature_penalty),
+            feature_weights=self._fixed_feature_weights(),
+            max_iter=self.max_iter,
+        )
+
+    def _fixed_feature_weights(self) -> np.ndarray | None:
+        given, p = self.feature_weights, self.n_features_in_
+        if isinstance(given, str):
+            check_choice("feature_weights", given, ["adaptive", "uniform"])
+            return None if given == "adaptive" else np.ones(p)
+        weights = check_vector(given, name="feature_weights", length=p).values
+        check_number("The smallest of feature_weights", weights.min(), low=0)
+        return weights
+
+    def _solve(self, solver: ClusteringSolver, gamma: float | None, tol: float) -> Clustering:
+        if self.n_clusters is not None:
+            return solver.search(self.n_clusters, tol)
+        assert gamma is not None
+        return solver.solve(gamma, tol)
+
+    def _tune(self) -> float:
+        """Choose by stability whichever of the two penalties was left open."""
+        self.seed_ = draw_seed(self.random_state)
+        subsamples = draw_subsamples(len(self.data_), self.n_subsamples, self.seed_)
+        penalties = [self.feature_penalty]
+        if self.feature_penalty == "stability":
+            widest = np.sqrt(len(self.data_)) * self.data_.std(axis=0).max()
+            penalties = [share * widest for share in FEATURE_PENALTY_SHARES]
+        tables, paths = [], {}
+        for penalty in penalties:
+            solver = self._solver(penalty)
+            if self.gamma is None and self.n_clusters is None:
+                gammas = np.geomspace(*solver.span(), self.n_gammas)
+                path = paths[penalty] = solver.path(gammas, FAST_TOL)
+            else:
+                path = solver.path([self._solve(solver, self.gamma, FAST_TOL).gamma], FAST_TOL)
+            table = stability_along(
+                path, lambda rows, at=penalty: self._solver(at, rows), subsamples, FAST_TOL
+            )
+            tables.append(table.assign(feature_penalty=penalty))
+        self.stability_ = pd.concat(tables[::-1], ignore_index=True)  # ties go to the sparser
+        if self.stability_.empty:
+            self.feature_penalty_ = penalties[0]
+            return solver.span()[1] if self.gamma is None else self.gamma
+        best = most_stable(self.stability_)
+        self.feature_penalty_ = float(best["feature_penalty"])
+        self._path = paths.get(self.feature_penalty_)
+        return float(best["gamma"])
+
+    def _warn_of_count(self, fit: Clustering) -> None:
+        n_components = int(self.graph_.components().max()) + 1
+        if fit.gamma == 0 and fit.n_clusters < (self.n_clusters or 0):
+            cause = "There are no more distinct rows than that."
+        elif n_components > (self.n_clusters or 0):
+            cause = f"The graph has {n_components} components, which cannot fuse; join them."
+        else:
+            cause = "Several clusters fuse at once there; other weights may part them."
+        message = f"No penalty gives {self.n_clusters} clusters, so the fit has "
+        warnings.warn(f"{message}{counted(fit.n_clusters, 'cluster')}. {cause}", InputWarning, 3)
+
+
+def _check_size(n_edges: int, p: int) -> None:
+    what = f"Convex clustering with {n_edges:,} edges and {p:,} columns"
+    check_memory(n_edges * (80 * p + 200), what, "Use fewer neighbours or fewer columns.")

@@ -1,0 +1,163 @@
+"""The fused lasso on a graph, for regression and for denoising."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from bscc_models.errors import InputError
+from bscc_models.estimators.base import Estimator, draw_seed
+from bscc_models.estimators.folds import make_folds
+from bscc_models.graphs.convert import as_graph
+from bscc_models.graphs.graph import Graph
+from bscc_models.solvers.fused_lasso import FusedLassoSolver, held_out_errors
+from bscc_models.solvers.fusion.admm import warn_if_unfinished
+from bscc_models.validation import (
+    check_choice,
+    check_integer,
+    check_memory,
+    check_number,
+    check_vector,
+)
+
+SMALLEST_SHARE = 1e-6  # of the largest penalty
+TUNING_TOL = 1e-5
+PATIENCE = 1.5  # decades of penalty without improvement, after which the search stops
+
+
+class GraphFusedLasso(RegressorMixin, Estimator):
+    """Minimise ½‖y − Xβ‖² + α Σ w|β_i − β_j| + sparsity · α Σ|β_j| over a graph's nodes.
+
+    Parameters
+    ----------
+    graph : graph, optional
+        Over the columns of X, or the entries of y when there is no X. By default a chain.
+    alpha : float, "bic" or "cv"
+    sparsity : float
+    fit_intercept : bool
+        Add an unpenalised intercept. A signal without X has none.
+    cv : int, splitter or list of (train, test)
+    n_alphas : int
+        The most penalties to try, spread over six decades.
+    tol : float
+        The duality gap to reach, as a share of the objective.
+    max_iter : int
+    random_state : int, optional
+
+    Attributes
+    ----------
+    coef_, labels_ : ndarray of shape (n_nodes,)
+        Connected nodes of exactly equal coefficient share a label.
+    intercept_, alpha_, objective_, duality_gap_ : float
+    n_clusters_ : int
+    tuning_ : DataFrame or None
+        The penalties tried, with their degrees of freedom and criterion.
+
+    Examples
+    --------
+    >>> GraphFusedLasso(alpha=0.5).fit(None, [0.0, 0.2, 4.0, 4.1]).labels_.tolist()
+    [0, 0, 1, 1]
+    """
+
+    _report_module = "fused_lasso"
+
+    def __init__(
+        self,
+        graph: Any = None,
+        alpha: float | str = "bic",
+        *,
+        sparsity: float = 0.0,
+        fit_intercept: bool = True,
+        cv: Any = 5,
+        n_alphas: int = 60,
+        tol: float = 1e-8,
+        max_iter: int = 10_000,
+        random_state: Any = None,
+    ) -> None:
+        self.graph = graph
+        self.alpha = alpha
+        self.sparsity = sparsity
+        self.fit_intercept = fit_intercept
+        self.cv = cv
+        self.n_alphas = n_alphas
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Regress y on X, of shape (n, n_nodes), or denoise y if X is None."""
+        self._check_settings()
+        if X is None:
+            self._forget_fit()
+            design, (response, _, names) = None, check_vector(y)
+            n_nodes = len(response)
+            self.row_ids_ = np.arange(n_nodes) if names is None else names
+        else:
+            design, names, _ = self._fit_table(X)
+            response, n_nodes = check_vector(y, length=len(design)).values, design.shape[1]
+            check_memory(40 * design.size, "This regression", "Use fewer rows or columns.")
+        graph = Graph.chain(n_nodes) if self.graph is None else self.graph
+        self.graph_ = as_graph(graph, n_nodes, names)
+        solver = FusedLassoSolver(
+            design, response, self.graph_, self.sparsity, bool(self.fit_intercept), self.max_iter
+        )
+        self.tuning_ = None
+        self.alpha_ = self._tune(solver) if isinstance(self.alpha, str) else float(self.alpha)
+        solution = solver.solve(self.alpha_, self.tol)
+        warn_if_unfinished([solution], "GraphFusedLasso")
+        self.coef_, self.intercept_ = solver.coefficients(solution)
+        first, second = self.coef_[self.graph_.edges.T]
+        self.labels_ = self.graph_.components(first == second).astype(np.int64)
+        self.n_clusters_ = int(self.labels_.max()) + 1
+        self.objective_, self.duality_gap_ = solution.objective, solution.gap
+        self.n_iter_, self.converged_ = solution.n_iter, solution.converged
+        self._response = response
+        self._fitted = self.coef_ if design is None else design @ self.coef_ + self.intercept_
+        return self
+
+    def predict(self, X: Any = None) -> np.ndarray:
+        """Predict new rows; after denoising, return the signal."""
+        check_is_fitted(self)
+        if hasattr(self, "n_features_in_"):
+            return self._new_table(X) @ self.coef_ + self.intercept_
+        if X is not None:
+            raise InputError("This model denoised a signal and has no columns. Call predict().")
+        return self.coef_.copy()
+
+    def _check_settings(self) -> None:
+        if isinstance(self.alpha, str):
+            check_choice("alpha", self.alpha, ["bic", "cv"])
+        else:
+            check_number("alpha", self.alpha, low=0)
+        check_number("sparsity", self.sparsity, low=0)
+        check_number("tol", self.tol, low=0, high=1, strict=True)
+        check_integer("n_alphas", self.n_alphas, low=2)
+        check_integer("max_iter", self.max_iter)
+
+    def _tune(self, solver: FusedLassoSolver) -> float:
+        """Walk down the penalties until the criterion has long stopped improving."""
+        alphas = solver.largest_alpha() * np.geomspace(1, SMALLEST_SHARE, self.n_alphas)
+        n, tol = len(solver.y), max(self.tol, TUNING_TOL)
+        if self.alpha == "cv":
+            self.seed_ = draw_seed(self.random_state)
+            rows = np.arange(n)[:, None] if solver.X is None else solver.X
+            folds = make_folds(self.cv, rows, solver.y, self.seed_)
+            errors = zip(*(held_out_errors(solver, *f, alphas, tol) for f in folds), strict=True)
+        tried: list[tuple[float, int, float]] = []
+        for alpha in alphas:
+            solution = solver.solve(alpha, tol)
+            freedom = solver.degrees_of_freedom(solution)
+            # Near interpolation the likelihood is unbounded, and BIC would choose it.
+            saturated = freedom > n / 2 and solver.graph.n_nodes > n / 2
+            if self.alpha == "bic" and tried and saturated:
+                break
+            score = solver.bic(solution) if self.alpha == "bic" else sum(next(errors)) / n
+            tried.append((alpha, freedom, score))
+            best = min(tried, key=lambda row: row[2])
+            if alpha < best[0] / 10**PATIENCE and freedom > max(2 * best[1], n / 10):
+                break
+        criterion = "bic" if self.alpha == "bic" else "mean_squared_error"
+        self.tuning_ = pd.DataFrame(tried, columns=["alpha", "degrees_of_freedom", criterion])
+        return float(best[0])

@@ -1,0 +1,196 @@
+"""Convex clustering: one penalty, a warm-started path, and the search for a cluster count."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bscc_models.graphs.graph import Graph
+from bscc_models.solvers.fusion.admm import Iterate, Solution, solve_fusion
+from bscc_models.solvers.fusion.edges import EdgeSystem
+from bscc_models.solvers.fusion.norms import column_norms
+from bscc_models.solvers.fusion.squares import FieldSparseProximity, Proximity
+
+DUAL_NORM = {1: np.inf, 2: 2, np.inf: 1}
+LARGEST_FEATURE_WEIGHT = 1e6
+
+
+class ConvexPath(NamedTuple):
+    """The solutions at g increasing penalties.
+
+    Attributes
+    ----------
+    gammas, n_clusters, objectives, duality_gaps : ndarray of shape (g,)
+    labels : ndarray of shape (g, n)
+    cluster_centers : list of g arrays of shape (n_clusters, p)
+    """
+
+    gammas: np.ndarray
+    n_clusters: np.ndarray
+    objectives: np.ndarray
+    duality_gaps: np.ndarray
+    labels: np.ndarray
+    cluster_centers: list[np.ndarray]
+
+    def centers(self) -> np.ndarray:
+        """Return every row's centre at every penalty, of shape (g, n, p)."""
+        return np.array([c[k] for c, k in zip(self.cluster_centers, self.labels, strict=True)])
+
+    def linkage(self) -> np.ndarray:
+        """Return SciPy's linkage matrix, with penalties for heights.
+
+        A cluster can split again along a path, so rows join at the penalty from which they stay
+        together. Rows that never do are joined at twice the last penalty.
+        """
+        n = self.labels.shape[1]
+        nested = [np.zeros(n, dtype=np.int64)]
+        for labels in self.labels[::-1]:
+            nested.append(np.unique(nested[-1] * n + labels, return_inverse=True)[1])
+        heights = [*self.gammas, 2 * self.gammas[-1]]
+        merges: list[tuple[int, int, float, int]] = []
+        trees = [(row, row, 1) for row in range(n)]  # a member, the tree's number, its size
+        for labels, height in zip(nested[::-1], heights, strict=True):
+            joined: dict[int, tuple[int, int, int]] = {}
+            for member, tree, size in trees:
+                if labels[member] in joined:
+                    _, other, other_size = joined[labels[member]]
+                    merges.append((other, tree, height, size + other_size))
+                    tree, size = n + len(merges) - 1, size + other_size
+                joined[labels[member]] = (member, tree, size)
+            trees = list(joined.values())
+        return np.array(merges, dtype=float).reshape(-1, 4)
+
+
+class Clustering(NamedTuple):
+    """The solution at one penalty, with rows of equal centre under one label."""
+
+    gamma: float
+    labels: np.ndarray  # (n,)
+    cluster_centers: np.ndarray  # (n_clusters, p), about the column means
+    feature_weights: np.ndarray  # (p,)
+    objective: float
+    gap: float
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.cluster_centers)
+
+
+class ClusteringSolver:
+    """Minimises ½‖X − A‖² + γ Σ w‖a_i − a_j‖ + feature_penalty Σ u_j‖a_·j‖₂ for centred X.
+
+    Each solve starts from the last.
+
+    Parameters
+    ----------
+    X : ndarray of shape (n, p)
+    feature_weights : ndarray of shape (p,), optional
+        The u_j. By default they are inverse to the columns' norms in the solution without a
+        feature penalty at the same γ, and 1 for the strongest column.
+
+    Attributes
+    ----------
+    unfinished : list of Solution
+        The solves that hit ``max_iter``.
+    """
+
+    def __init__(
+        self,
+        X: np.ndarray,
+        graph: Graph,
+        *,
+        norm: float = 2,
+        feature_penalty: float = 0.0,
+        feature_weights: np.ndarray | None = None,
+        max_iter: int = 10_000,
+    ) -> None:
+        self.means = X.mean(axis=0)
+        self.norm, self.max_iter = norm, max_iter
+        self.feature_penalty, self.feature_weights = feature_penalty, feature_weights
+        self.unfinished: list[Solution] = []
+        self.n_iter = 0
+        self._system, self._weights = EdgeSystem(len(X), graph.edges), graph.weights
+        self._plain = Proximity((X - self.means).T)
+        self._starts: dict[type, Iterate] = {}
+
+    def solve(self, gamma: float, tol: float) -> Clustering:
+        """Solve at one penalty, to a duality gap of ``tol`` times the objective."""
+        loss, weights = self._plain, self.feature_weights
+        if weights is None:
+            weights = np.ones(len(loss.target))
+            if self.feature_penalty > 0:
+                spread = column_norms(self._minimise(loss, gamma, tol).point.values.T)
+                if spread.max() > 1e-9 * np.sqrt(loss.size):
+                    weights /= np.maximum(spread / spread.max(), 1 / LARGEST_FEATURE_WEIGHT)
+        if self.feature_penalty > 0:
+            loss = FieldSparseProximity(loss.target, self.feature_penalty * weights)
+        solution = self._minimise(loss, gamma, tol)
+        labels, centers = _distinct(solution.point)
+        return Clustering(gamma, labels, centers, weights, solution.objective, solution.gap)
+
+    def path(self, gammas: Sequence[float] | np.ndarray, tol: float) -> ConvexPath:
+        """Solve at each of the increasing penalties."""
+        fits = [self.solve(gamma, tol) for gamma in gammas]
+        return ConvexPath(
+            np.array(gammas, dtype=float),
+            np.array([fit.n_clusters for fit in fits]),
+            np.array([fit.objective for fit in fits]),
+            np.array([fit.gap for fit in fits]),
+            np.array([fit.labels for fit in fits], dtype=np.int32),
+            [fit.cluster_centers + self.means for fit in fits],
+        )
+
+    def search(self, n_clusters: int, tol: float) -> Clustering:
+        """Bisect for a penalty with this many clusters; if there is none, the nearest count."""
+        low, high = self.span(0.0)
+        many, few = self.solve(0.0, tol), self.solve(high, tol)
+        while few.n_clusters < n_clusters < many.n_clusters and high > low * (1 + 1e-6):
+            middle = self.solve(float(np.sqrt(low * high)), tol)
+            if middle.n_clusters > n_clusters:
+                low, many = middle.gamma, middle
+            else:
+                high, few = middle.gamma, middle
+        return min(many, few, key=lambda fit: abs(fit.n_clusters - n_clusters))
+
+    def span(self, share: float = 0.05) -> tuple[float, float]:
+        """Return penalties before about ``share`` of the edges can fuse, and after all have."""
+        system, target, weights = self._system, self._plain.target, self._weights
+        lengths = column_norms(system.differences(target), np.inf)
+        if not lengths.any():
+            return 0.5, 1.0
+        degree = system.degrees(weights)
+        earliest = lengths / (degree[system.heads] + degree[system.tails])
+        last = np.max(column_norms(system.route(target, weights), DUAL_NORM[self.norm]) / weights)
+        return min(float(np.quantile(earliest[lengths > 0], share)), 0.5 * last), 1.05 * last
+
+    def _minimise(self, loss: Proximity, gamma: float, tol: float) -> Solution:
+        start = self._starts.get(type(loss)) or loss.start(loss.target, self._system)
+        if gamma == 0:  # known in closed form; iterating would blur duplicates by rounding
+            start = loss.start(loss.target, self._system)
+            forces = loss.node_multiplier(loss.target, 1.0)
+            point = start._replace(values=loss.target - forces, forces=forces)
+            return Solution(point, loss.value(point.values), 0.0, 0, True)
+        solution = solve_fusion(
+            loss,
+            self._system,
+            gamma * self._weights,
+            start,
+            norm=self.norm,
+            tol=tol,
+            max_iter=self.max_iter,
+        )
+        self._starts[type(loss)] = solution.point
+        self.n_iter += solution.n_iter
+        if not solution.converged:
+            self.unfinished.append(solution)
+        return solution
+
+
+def _distinct(point: Iterate) -> tuple[np.ndarray, np.ndarray]:
+    """Merge fused groups of identical centre, and number clusters in order of first row."""
+    first = np.unique(point.labels, return_index=True)[1]
+    centers = np.ascontiguousarray(point.values[:, first].T) + 0.0  # -0.0 equals 0.0
+    if len(np.unique(centers[:, 0])) == len(centers):
+        return point.labels, centers
+    _, kept, merged = np.unique(centers, axis=0, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(kept))[merged][point.labels], centers[np.sort(kept)]

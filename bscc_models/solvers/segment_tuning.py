@@ -1,0 +1,212 @@
+"""Cross-validation of the network lasso's penalty, and of a classifier's cut-off."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.metrics import roc_auc_score, roc_curve
+
+from bscc_models.graphs.graph import Graph
+from bscc_models.graphs.places import Places
+from bscc_models.solvers.fusion.families import FAMILIES
+from bscc_models.solvers.segments import SegmentSettings, SegmentSolver
+
+TUNING_TOL = 1e-3  # far below the noise of a cross-validated score
+MOST_STEPS = 40
+DOUBT = 2.0  # standard errors by which any split must beat the fit without splits
+FIRM_RIDGE = {"logistic": 0.01, "gaussian": 0.05, "poisson": 0.05}  # a twentieth of a row
+ROWS_A_COEFFICIENT = 10
+TIDY_COST = 0.02  # the share of the score that is worth giving up to have no tiny segments
+SLACK = 0.5  # standard errors within which a larger penalty is preferred to the best
+
+
+class Observations(NamedTuple):
+    """A checked table, and how its rows are to be joined.
+
+    Attributes
+    ----------
+    covariates : ndarray of shape (n, p)
+    y : ndarray of shape (n,)
+    positions : ndarray of shape (n, g)
+        The encoded graph features, if there are any.
+    indicators : ndarray of shape (g,)
+    graph : Graph or None
+        The user's graph over the rows.
+    """
+
+    covariates: np.ndarray
+    y: np.ndarray
+    positions: np.ndarray
+    indicators: np.ndarray
+    graph: Graph | None
+    n_neighbors: int
+
+    def solver(
+        self, rows: np.ndarray, settings: SegmentSettings
+    ) -> tuple[SegmentSolver, Places | None]:
+        """Set up the problem of these rows alone. A given graph keeps the others as empty nodes."""
+        if self.graph is not None:
+            places, nodes, graph = None, rows, self.graph
+        else:
+            places, nodes = Places.of(self.positions[rows], self.indicators)
+            graph = places.graph(self.n_neighbors, bool(self.indicators.all()))
+        return SegmentSolver(self.covariates[rows], self.y[rows], nodes, graph, settings), places
+
+
+class HeldOut(NamedTuple):
+    """Out-of-fold predictions at the chosen penalty, and those of one global model."""
+
+    rows: np.ndarray
+    predicted: np.ndarray
+    pooled: np.ndarray
+
+
+class Tuning(NamedTuple):
+    """The chosen settings, the table of scores, and the predictions behind their score."""
+
+    alpha: float
+    ridge: float
+    min_size: int
+    table: pd.DataFrame
+    held_out: HeldOut
+
+
+class _Trial(NamedTuple):
+    """One setting, tried on every fold."""
+
+    line: dict[str, float]  # of the table
+    losses: np.ndarray  # (folds,), lower is better
+    predictors: np.ndarray  # η for the folds' test rows, end to end
+
+
+class _Fold:
+    """A solver for the training rows, and the places of the test rows among them."""
+
+    def __init__(
+        self, data: Observations, settings: SegmentSettings, train: np.ndarray, test: np.ndarray
+    ) -> None:
+        self.solver, places = data.solver(train, settings)
+        self.truth, self.share = data.y[test], len(train) / len(data.y)
+        self._design = np.column_stack([np.ones(len(test)), data.covariates[test]])
+        if places is None:
+            self._shares = sparse.eye_array(len(data.y), format="csr")[test]
+        else:
+            self._shares = places.shares(data.positions[test], data.n_neighbors)
+
+    def predict(self, alpha: float, min_size: int) -> tuple[np.ndarray, int]:
+        solution = self.solver.solve(alpha, TUNING_TOL, int(np.ceil(self.share * min_size)))
+        coef = self._shares @ self.solver.coefficients(solution)
+        return np.sum(self._design * coef, axis=1), solution.n_groups
+
+    def predict_pooled(self) -> np.ndarray:
+        return self._design @ self.solver.basis.restore(self.solver.loss.centre[:, 0])
+
+
+def cross_validate(
+    data: Observations,
+    settings: SegmentSettings,
+    folds: Sequence[tuple[np.ndarray, np.ndarray]],
+    scoring: str,
+    *,
+    alphas: np.ndarray | None,
+    min_size: int | None,
+    tune_ridge: bool,
+) -> Tuning:
+    """Score settings on held-out rows. Each fold builds graph and scaling from its own rows.
+
+    Without ``alphas``, powers of √2 are tried downwards from one that fuses everything, until
+    the score has turned. With ``tune_ridge``, a firm ridge takes over if it is clearly better at
+    the penalty chosen so far. Without ``min_size``, a minimum of ten rows a coefficient is tried
+    last, and kept unless it predicts noticeably worse.
+    """
+    workers, trials = [_Fold(data, settings, *fold) for fold in folds], list[_Trial]()
+    candidates = _penalties(workers) if alphas is None else np.unique(alphas)[::-1]
+
+    def best_of(workers: list[_Fold], penalties: np.ndarray) -> _Trial:
+        path: list[_Trial] = []
+        for alpha in penalties:
+            path.append(_try(workers, float(alpha), min_size or 1, scoring))
+            if alphas is None and _is_past_the_best(path, workers[0].solver.graph.n_nodes):
+                break
+        trials.extend(path)
+        excess, error = _excess(path)
+        ties = 1e-4 * abs(path[int(excess.argmin())].losses.mean())
+        slack = np.where((penalties[: len(path)] == candidates[0]) & (alphas is None), DOUBT, SLACK)
+        return path[int(np.argmax(excess <= slack * error + ties))]
+
+    chosen = best_of(workers, candidates)
+    if tune_ridge:
+        firmer = settings._replace(ridge=FIRM_RIDGE[settings.family])
+        others, alpha = [_Fold(data, firmer, *fold) for fold in folds], chosen.line["alpha"]
+        probe = _try(others, alpha, min_size or 1, scoring)
+        excess, error = _excess([chosen, probe])
+        if excess[0] > error[0]:
+            workers, chosen = others, best_of(others, candidates[candidates <= 1.5 * alpha])
+        else:
+            trials.append(probe)
+    tidy = min(ROWS_A_COEFFICIENT * len(workers[0].solver.loss.design), len(data.y) // 20)
+    if min_size is None and tidy > 1:
+        trials.append(_try(workers, chosen.line["alpha"], tidy, scoring))
+        excess, error = _excess([chosen, trials[-1]])
+        if excess[1] <= max(error[1], TIDY_COST * abs(chosen.losses.mean())):
+            chosen = trials[-1]
+    mean, line = FAMILIES[settings.family].mean, chosen.line
+    held_out = HeldOut(
+        np.concatenate([test for _, test in folds]),
+        mean(chosen.predictors),
+        mean(np.concatenate([worker.predict_pooled() for worker in workers])),
+    )
+    table = pd.DataFrame([{**trial.line, "chosen": trial is chosen} for trial in trials])
+    return Tuning(line["alpha"], line["ridge"], int(line["min_segment_size"]), table, held_out)
+
+
+def best_cutoff(y: np.ndarray, chances: np.ndarray) -> float:
+    """Return the cut-off that maximises sensitivity plus specificity, midway between two scores."""
+    false, true, cuts = roc_curve(y, chances, drop_intermediate=False)
+    best = int(np.argmax(true - false))
+    return float(cuts[best : best + 2].mean()) if best else 0.5
+
+
+def _penalties(workers: Sequence[_Fold]) -> np.ndarray:
+    top = np.log2(np.median([worker.solver.largest_alpha() for worker in workers]))
+    return 2 ** ((np.ceil(2 * top) - np.arange(MOST_STEPS)) / 2)
+
+
+def _try(workers: Sequence[_Fold], alpha: float, min_size: int, scoring: str) -> _Trial:
+    family = workers[0].solver.loss.family
+    etas, counts = zip(*(worker.predict(alpha, min_size) for worker in workers), strict=True)
+    pairs = [(worker.truth, eta) for worker, eta in zip(workers, etas, strict=True)]
+    losses = np.array([family.deviance(y, eta).mean() for y, eta in pairs])
+    line = {
+        "alpha": alpha,
+        "ridge": workers[0].solver.settings.ridge,
+        "min_segment_size": min_size,
+        "n_segments": float(np.median(counts)),
+        "deviance": losses.mean(),
+    }
+    if family.name == "logistic" and all(np.ptp(y) > 0 for y, _ in pairs):
+        auc = np.array([roc_auc_score(y, eta) for y, eta in pairs])
+        line["auc"], losses = auc.mean(), -auc if scoring == "auc" else losses
+    return _Trial(line, losses, np.concatenate(etas))
+
+
+def _excess(trials: Sequence[_Trial]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each trial's mean loss above the best, and its standard error paired by fold."""
+    losses = np.array([trial.losses for trial in trials])
+    above = losses - losses[losses.mean(axis=1).argmin()]
+    return above.mean(axis=1), above.std(axis=1) / np.sqrt(max(losses.shape[1] - 1, 1))
+
+
+def _is_past_the_best(trials: Sequence[_Trial], n_nodes: int) -> bool:
+    """Whether the last two scores got no better, while the segments have multiplied."""
+    if len(trials) < 3:
+        return False
+    excess, error = _excess(trials)
+    best, last = trials[int(excess.argmin())], trials[-1].line
+    noise = 1e-3 * abs(best.losses.mean())
+    stalled = excess[-2:].min() > excess[-3] - noise
+    splintered = last["n_segments"] * last["min_segment_size"] >= n_nodes / 3
+    multiplied = last["n_segments"] >= 1.5 * best.line["n_segments"] + 5
+    return bool(stalled and (splintered or (multiplied and excess[-1] > max(error[-1], noise))))

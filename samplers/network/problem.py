@@ -1,0 +1,118 @@
+"""The data and hyperparameters of a network GLM."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from samplers.network.banded import Band
+from samplers.scales import ScalePrior, scale_prior
+
+FAMILIES = ("logistic", "gaussian", "poisson")
+NOISE_SHAPE, NOISE_SCALE = 1.0, 0.01  # σ² ~ InverseGamma, for a response of unit variance
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NetworkProblem:
+    """The one argument of ``network_glm`` and ``NetworkGibbs``; `network_problem` builds it."""
+
+    design: Any  # (rows, d)
+    y: Any  # (rows,)
+    nodes: Any  # (rows,), each row's node
+    edges: Any  # (m, 2)
+    weights: Any  # (m,), which multiply each edge's difference
+    exponents: Any  # (m,), the dimensions q that each edge's factor governs
+    components: Any  # (n_nodes,)
+    centre: Any  # (d,)
+    ridge: Any  # (n_nodes,), the precision of each node's coefficients about the centre
+    scale: Any  # the global scale τ of the differences, or of its half-Cauchy prior
+    prior: ScalePrior
+    band: Band
+    family: str = field(metadata={"static": True})
+    learns_scale: bool = field(metadata={"static": True})
+
+
+def network_problem(
+    design: ArrayLike,
+    y: ArrayLike,
+    edges: ArrayLike,
+    *,
+    family: str = "logistic",
+    prior: str | ScalePrior = "double_pareto",
+    formulation: str = "calibrated",
+    nodes: ArrayLike | None = None,
+    weights: ArrayLike = 1.0,
+    centre: ArrayLike = 0.0,
+    ridge: ArrayLike = 1e-4,
+    scale: float = 1.0,
+) -> NetworkProblem:
+    """Set up a network GLM, on the host.
+
+    Parameters
+    ----------
+    design : array of shape (rows, d)
+        With a column of ones, if the model is to have intercepts.
+    y : array of shape (rows,)
+    edges : array of shape (m, 2)
+        Distinct pairs of nodes.
+    family : {"logistic", "gaussian", "poisson"}
+    formulation : {"calibrated", "paper"}
+        "paper" gives every edge all d dimensions and fixes τ at ``scale``, as Deng's slides do.
+        "calibrated" gives an edge d times its leverage, so that each dimension is counted once
+        on a graph with cycles, and learns τ.
+    nodes : array of shape (rows,), optional
+        By default row i is node i.
+    """
+    if family not in FAMILIES or formulation not in ("calibrated", "paper"):
+        raise ValueError(
+            f"family must be one of {', '.join(FAMILIES)}, and formulation calibrated or paper; "
+            f"got {family!r} and {formulation!r}."
+        )
+    rows, pairs = np.asarray(design, float), np.asarray(edges, np.int64).reshape(-1, 2)
+    at = np.arange(len(rows)) if nodes is None else np.asarray(nodes, np.int64)
+    n_nodes = max(int(at.max()) + 1, int(pairs.max(initial=0)) + 1, np.size(ridge))
+    strengths, d = np.full(len(pairs), weights, float), rows.shape[1]
+    links = sparse.csr_array((strengths**2, pairs.T), (n_nodes, n_nodes))
+    components = connected_components(links, directed=False)[1]
+    calibrated = formulation == "calibrated"
+    shares = _leverages(links, pairs, strengths, components) if calibrated else np.ones(len(pairs))
+    return NetworkProblem(
+        design=rows,
+        y=np.asarray(y, float),
+        nodes=at,
+        edges=pairs,
+        weights=strengths,
+        exponents=d * shares,
+        components=components,
+        centre=np.full(d, centre, float),
+        ridge=np.full(n_nodes, ridge, float),
+        scale=float(scale),
+        prior=scale_prior(prior),
+        band=Band.of(pairs, n_nodes),
+        family=family,
+        learns_scale=calibrated,
+    )
+
+
+def _leverages(
+    links: sparse.csr_array, edges: np.ndarray, weights: np.ndarray, components: np.ndarray
+) -> np.ndarray:
+    """Return conductance times effective resistance: each edge's chance to be in a random tree."""
+    n_nodes, both = len(components), links + links.T
+    degree = both.sum(axis=1)
+    roots = np.unique(components, return_index=True)[1]
+    degree[roots] += degree[roots] + (degree[roots] == 0)  # ground one node of each component
+    factor = splu(sparse.csc_array(sparse.diags_array(degree) - both), permc_spec="MMD_AT_PLUS_A")
+    own, shared = np.empty(n_nodes), np.empty(len(edges))
+    for start in range(0, n_nodes, 256):
+        columns = factor.solve(np.eye(n_nodes, min(256, n_nodes - start), -start))
+        own[start : start + 256] = columns[start:].diagonal()
+        here = edges[:, 0] // 256 == start // 256
+        shared[here] = columns[edges[here, 1], edges[here, 0] - start]
+    return np.clip(weights**2 * (own[edges].sum(axis=1) - 2 * shared), 0.0, 1.0)
