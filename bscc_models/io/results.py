@@ -19,10 +19,8 @@ from bscc_models.errors import InputError
 from bscc_models.io.atomic import staging, uninterrupted, write_through
 
 SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
-RESULT_FILES = frozenset(
-    {SUMMARY_FILE, REPORT_FILE, "model.nc"}
-    | {f"{name}.csv" for name in ("labels", "features", "coefficients", "signal", "segments")}
-)
+_TABLES = ("labels", "features", "coefficients", "signal", "boundaries", "segments")
+RESULT_FILES = {SUMMARY_FILE, REPORT_FILE, "model.nc", *(f"{name}.csv" for name in _TABLES)}
 _FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.]+([eE][-+]?\d+)?$).", re.DOTALL)
 
 

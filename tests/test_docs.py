@@ -1,0 +1,70 @@
+"""The examples in the README, the manual and the docstrings run, and the links lead somewhere."""
+
+import doctest
+import re
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+DOCUMENTED = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for package in ("bscc_models", "samplers")
+    for path in sorted((ROOT / package).rglob("*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
+
+pytestmark = pytest.mark.filterwarnings("ignore::bscc_models.errors.ConvergenceWarning")
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(text_of(page))], ids=lambda page: page.name
+)
+def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = text_of(page), {"__name__": __name__}
+    for example in EXAMPLE.finditer(text):
+        padding = "\n" * text.count("\n", 0, example.start(1))  # tracebacks give the page's lines
+        exec(compile(padding + example[1], str(page), "exec"), namespace)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("module", DOCUMENTED)
+def test_docstring_examples_give_what_they_show(module):
+    assert doctest.testmod(import_module(module)).failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", text_of(page), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_options_that_the_docs_show_exist():
+    from typer.main import get_command
+
+    from bscc_models.cli.app import build_app
+
+    commands = get_command(build_app()).commands
+    for page in PAGES:
+        for name, rest in re.findall(r"\bbscc ([a-z]+)\b([^`\n|#]*)", text_of(page)):
+            known = {o for p in commands[name].params for o in (*p.opts, *p.secondary_opts)}
+            assert set(re.findall(r"--[a-z-]+", rest)) <= known | {"--help"}, (page.name, name)
+
+
+def test_the_api_page_names_every_export():
+    import bscc_models
+    import bscc_models.report
+
+    page = text_of(ROOT / "docs" / "api.md")
+    exports = [*bscc_models.__all__, *bscc_models.report.__all__]
+    assert [name for name in exports if f"`{name}" not in page] == []
