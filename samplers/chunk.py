@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh, PartitionSpec
 
 from samplers.kernel import SweepKernel
 
@@ -100,3 +101,18 @@ def advance_batch(
     return jax.vmap(lambda *chain: advance_chain(program, *chain, schedule))(
         keys, positions, problems
     )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def advance_shards(
+    mesh: Mesh, program: Program, keys: Array, positions: Any, problems: Any, schedule: Schedule
+) -> tuple[Any, Recorded]:
+    """Run `advance_batch` with an equal share of the chains on each device of a line of them."""
+    split = PartitionSpec(*mesh.axis_names)
+    return jax.shard_map(
+        partial(advance_batch, program),
+        mesh=mesh,
+        in_specs=(split, split, split, PartitionSpec()),
+        out_specs=split,
+        check_vma=False,  # chains never communicate, so kernels need not know of the mesh
+    )(keys, positions, problems, schedule)

@@ -8,8 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import psutil
 
-CHAIN_METHODS = ("auto", "threads", "vectorized")
+CHAIN_METHODS = ("auto", "threads", "vectorized", "sharded")
+PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "tpu")
+_USABLE_MEMORY = 0.5  # of what is free, since the sizes set against it are estimates
 
 
 @dataclass(frozen=True)
@@ -18,27 +21,48 @@ class Execution:
 
     Parameters
     ----------
-    device : {"cpu", "gpu", "tpu"}, optional
-        JAX's default platform if not given.
-    chain_method : {"auto", "threads", "vectorized"}
-        ``"auto"`` is threads on a CPU and one vectorised program elsewhere.
+    device : str, optional
+        ``"cpu"``, ``"gpu"`` or ``"tpu"``, or one device of several, as in ``"gpu:1"``. By default
+        JAX's own choice.
+    chain_method : {"auto", "threads", "vectorized", "sharded"}
+        One chain a thread; all chains in one program; or that program spread over all the
+        platform's devices. ``"auto"`` is threads on a CPU and vectorised elsewhere.
     threads : int, optional
         The most chains to run at once; by default one per available core.
+    memory : float, optional
+        The bytes that a batch may take; by default half of what is free.
+    checkpoint : path, optional
+        A folder in which long runs save their progress, and from which the same run resumes.
+    checkpoint_seconds : float
+        The time between checkpoints. A shorter run writes none.
     """
 
     device: str | None = None
     chain_method: str = "auto"
     threads: int | None = None
+    memory: float | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint_seconds: float = 60.0
 
     def devices(self) -> list[Any]:
-        """Return the devices of the chosen platform."""
+        """Return the devices of the chosen platform, or the one that was named."""
+        if self.device is None:
+            return jax.devices()
+        platform, colon, number = str(self.device).partition(":")
+        if platform not in PLATFORMS or (colon and not number.isdecimal()):
+            raise ValueError(f"Unknown device {self.device!r}. Choose cpu, gpu, gpu:N or tpu.")
         try:
-            return jax.devices(self.device)
+            found = jax.devices(platform)
         except RuntimeError as error:
             raise ValueError(
-                f"JAX finds no {self.device!r} device, only {jax.default_backend()!r}. "
+                f"JAX finds no {platform!r} device, only {jax.default_backend()!r}. "
                 "For an NVIDIA GPU install the 'cuda' extra; otherwise use device='cpu'."
             ) from error
+        if colon and int(number) >= len(found):
+            raise ValueError(
+                f"JAX finds no {self.device!r} device: the last is '{platform}:{len(found) - 1}'."
+            )
+        return [found[int(number)]] if colon else found
 
     def method(self) -> str:
         """Return the chain method, with ``"auto"`` settled."""
@@ -54,10 +78,29 @@ class Execution:
     def workers(self) -> int:
         """Return how many threads may run chains."""
         if self.threads is not None:
+            if self.threads < 1:
+                raise ValueError(f"threads must be at least 1, not {self.threads!r}.")
             return self.threads
         if hasattr(os, "sched_getaffinity"):
             return len(os.sched_getaffinity(0))
         return os.cpu_count() or 1
+
+    def host_bytes(self) -> float:
+        """Return the memory that the kept draws of a batch may take."""
+        return self.memory or _USABLE_MEMORY * psutil.virtual_memory().available
+
+    def device_bytes(self) -> float:
+        """Return the memory that a vectorised program may take on each device."""
+        usage = self.devices()[0].memory_stats() or {}
+        if self.memory or "bytes_limit" not in usage:
+            return self.host_bytes()
+        return _USABLE_MEMORY * (usage["bytes_limit"] - usage.get("bytes_in_use", 0))
+
+    @contextmanager
+    def placed(self) -> Iterator[None]:
+        """Compute in float64 on the first device. Each thread must enter this for itself."""
+        with jax.enable_x64(True), jax.default_device(self.devices()[0]):
+            yield
 
 
 _current: ContextVar[Execution | None] = ContextVar("execution", default=None)
@@ -74,6 +117,7 @@ def execution(**settings: Any) -> Iterator[Execution]:
     chosen = replace(current_execution(), **settings)
     chosen.devices()
     chosen.method()
+    chosen.workers()
     token = _current.set(chosen)
     try:
         yield chosen

@@ -1,5 +1,3 @@
-from dataclasses import dataclass, replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,49 +5,9 @@ import pytest
 
 from samplers.errors import NumericalError
 from samplers.execution import execution
-from samplers.kernel import SweepKernel
 from samplers.runner import run_chains
 from tests.checks import assert_agree, counting_compilations
-
-
-@dataclass(frozen=True)
-class Autoregression(SweepKernel):
-    """Its stationary law is N(problem, 1)."""
-
-    fails_at: int = -1
-
-    def start(self, key, problem):
-        return 10 * jax.random.normal(key, problem.shape)
-
-    def sweep(self, key, position, problem, iteration, warming):
-        moved = problem + 0.6 * (position - problem) + 0.8 * jax.random.normal(key, problem.shape)
-        moved = jnp.where(iteration == self.fails_at, jnp.nan, moved)
-        return moved, {"iteration": iteration, "warming": warming}
-
-    def sites(self, position, problem):
-        return {"x": position, "square": position**2}
-
-
-@dataclass(frozen=True)
-class Tally(SweepKernel):
-    """Marks one more slot each sweep, so it keeps outgrowing its capacity."""
-
-    capacity: int = 40
-
-    def start(self, key, problem):
-        return jnp.zeros(self.capacity)
-
-    def sweep(self, key, position, problem, iteration, warming):
-        return position.at[iteration].set(1.0, mode="drop"), {}
-
-    def sites(self, position, problem):
-        return {"marks": position}
-
-    def grow(self, before, after):
-        if after[-1] == 0:
-            return None
-        return replace(self, capacity=2 * self.capacity), np.pad(before, (0, self.capacity))
-
+from tests.samplers.toy_kernels import Autoregression, Tally
 
 MEANS = np.array([1.0, -2.0])
 
@@ -99,7 +57,7 @@ def test_other_data_and_other_lengths_compile_nothing():
 
 
 def test_a_kernel_that_outgrows_its_capacity_loses_nothing():
-    marks = run_chains(Tally(), 0.0, num_warmup=0, num_samples=100).draws["marks"]
+    marks = run_chains(Tally(), 0, num_warmup=0, num_samples=100).draws["marks"]
     np.testing.assert_array_equal(marks.sum(axis=2), np.tile(np.arange(1, 101), (4, 1)))
 
 
@@ -108,9 +66,24 @@ def test_nan_stops_the_run_and_names_the_block_and_iteration():
         run_chains(Autoregression(fails_at=33), MEANS)
 
 
-def test_an_absent_device_is_a_clear_error():
-    with pytest.raises(ValueError, match="no 'tpu' device"), execution(device="tpu"):
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"device": "tpu"}, "no 'tpu' device"),
+        ({"device": "cpu:7"}, "the last is 'cpu:1'"),
+        ({"device": "gpus"}, "Unknown device 'gpus'"),
+        ({"chain_method": "pmap"}, "Unknown chain_method"),
+        ({"threads": 0}, "at least 1"),
+    ],
+)
+def test_an_absent_device_or_a_bad_setting_is_a_clear_error(settings, message):
+    with pytest.raises(ValueError, match=message), execution(**settings):
         pass
+
+
+def test_the_progress_bar_changes_nothing():
+    shown = run(num_samples=30, progress_bar=True)
+    np.testing.assert_array_equal(shown.draws["x"], run(num_samples=30).draws["x"])
 
 
 def test_numpyro_in_float32_is_told_what_to_do():

@@ -1,0 +1,85 @@
+import jax
+import numpy as np
+import pytest
+
+from samplers import dispatch
+from samplers.execution import execution
+from samplers.runner import run_chains
+from tests.samplers.toy_kernels import Autoregression, Tally
+
+RUN = {"num_chains": 1, "num_warmup": 40, "num_samples": 210, "thinning": 2}
+CHUNKS = 7
+MEANS = np.array([1.0, -2.0])
+
+
+class Chunks:
+    """Counts the chunks that run, and interrupts once `limit` have."""
+
+    def __init__(self, advance):
+        self.advance, self.count, self.limit = advance, 0, None
+
+    def __call__(self, *arguments):
+        if self.count == self.limit:
+            self.count, self.limit = 0, None
+            raise KeyboardInterrupt
+        self.count += 1
+        return self.advance(*arguments)
+
+
+@pytest.fixture
+def chunks(monkeypatch):
+    counter = Chunks(dispatch.advance_chain)
+    monkeypatch.setattr(dispatch, "advance_chain", counter)
+    return counter
+
+
+def saved(folder, kernel=None, problem=MEANS, **settings):
+    with execution(checkpoint=folder, checkpoint_seconds=0):
+        return run_chains(kernel or Autoregression(), problem, **{**RUN, **settings})
+
+
+def assert_same(first, second):
+    jax.tree.map(np.testing.assert_array_equal, first, second)
+
+
+@pytest.mark.parametrize("done", [1, 4])
+def test_an_interrupted_run_resumes_with_the_same_draws(tmp_path, chunks, done):
+    chunks.limit = done
+    with pytest.raises(KeyboardInterrupt):
+        saved(tmp_path, average=["square"])
+    resumed = saved(tmp_path, average=["square"])
+    assert chunks.count == CHUNKS - done
+    assert_same(resumed, run_chains(Autoregression(), MEANS, average=["square"], **RUN))
+
+
+def test_a_run_resumes_with_the_kernel_that_it_grew(tmp_path, chunks):
+    settings = {"num_warmup": 0, "num_samples": 100, "thinning": 1}
+    chunks.limit = 4
+    with pytest.raises(KeyboardInterrupt):
+        saved(tmp_path, Tally(), 0, **settings)
+    resumed = saved(tmp_path, Tally(), 0, **settings)
+    assert chunks.count == 2
+    assert_same(resumed, run_chains(Tally(), 0, num_chains=1, **settings))
+
+
+def test_a_damaged_file_costs_only_the_chunks_from_there_on(tmp_path, chunks):
+    whole = saved(tmp_path, num_chains=2)
+    damaged = sorted(tmp_path.rglob("*.npz"))[5]
+    damaged.write_bytes(damaged.read_bytes()[:300])
+    chunks.count = 0
+    with execution(threads=1):
+        assert_same(saved(tmp_path, num_chains=2), whole)
+    assert chunks.count == 2 * (CHUNKS - 5)
+
+
+@pytest.mark.parametrize("change", [{"seed": 1}, {"problem": MEANS + 1}, {"num_warmup": 41}])
+def test_another_run_does_not_take_the_checkpoint(tmp_path, chunks, change):
+    saved(tmp_path)
+    saved(tmp_path, **change)
+    assert chunks.count == 2 * CHUNKS
+
+
+def test_a_short_run_writes_nothing(tmp_path):
+    with execution(checkpoint=tmp_path, checkpoint_seconds=3600):
+        run_chains(Autoregression(), MEANS, **RUN)
+    assert not list(tmp_path.iterdir())
