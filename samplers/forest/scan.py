@@ -1,0 +1,119 @@
+"""A scan that offers to cut or mend every edge of the forest, at constant cost per edge."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from samplers.forest.clusters import Clusters, Slots, label_pieces, log_cut_odds
+from samplers.forest.fit import Fit
+from samplers.forest.loops import add, get, one_kernel, put, repeat, when
+from samplers.forest.streams import two_uniforms
+from samplers.forest.topology import Topology
+
+
+class _State(NamedTuple):
+    below: Array  # (p, d) totals of each node's branch within its cluster
+    sizes: Array  # (capacity,) by the labels that the scan began with
+    is_head: Array
+    value: Array  # (p,) meaningful at heads
+    fit: Fit
+    count: Array
+    peak: Array
+
+
+def scan_cuts(
+    stream: Array,
+    clusters: Clusters,
+    parent: Array,
+    order: Array,
+    graph: Topology,
+    features: Array,
+    fit: Fit,
+    spread: Array,
+    c: Array,
+    spare_precision: Array,
+) -> tuple[Clusters, Array]:
+    """Toggle each edge in turn, leaves first; return the clusters and the most there were.
+
+    A cut gives the branch below it a precision from ``spare_precision`` (p,), which are prior
+    draws, and a value from near its posterior; the part above keeps its own. Going leaves first,
+    a branch's totals are complete when its turn comes and the cluster above it still has the
+    head it began with, so nothing is relabelled until the end.
+    """
+    labels, slots = clusters.labels, clusters.slots
+    is_head = (labels[parent] != labels) | (parent == jnp.arange(len(parent)))
+    precision = jnp.where(is_head, slots.precision[labels], spare_precision)
+    odds = log_cut_odds(jnp.arange(clusters.capacity + 1), graph, c).at[-1].set(-jnp.inf)
+    count = clusters.count
+    state = _State(features, slots.size, is_head, slots.value[labels], fit, count, count)
+    state = _scan(stream, state, clusters, parent, order, spread, odds, precision)
+    labels, count = label_pieces(parent, order, state.is_head)
+    heads = (
+        jnp.zeros(clusters.capacity, jnp.int32)
+        .at[jnp.where(state.is_head, labels, clusters.capacity)]
+        .set(jnp.arange(len(parent), dtype=jnp.int32), mode="drop")
+    )
+    active = jnp.arange(clusters.capacity) < count
+    slots = Slots(
+        state.below[heads] * active[:, None],
+        jnp.where(active, precision[heads], 1.0),
+        state.value[heads] * active,
+    )
+    return Clusters(labels, count, slots), state.peak
+
+
+@one_kernel
+def _scan(
+    stream: Array,
+    state: _State,
+    clusters: Clusters,
+    parent: Array,
+    order: Array,
+    spread: Array,
+    odds: Array,
+    precision: Array,
+) -> _State:
+    labels, slots, was_head = clusters.labels, clusters.slots, state.is_head
+    rent = slots.precision * slots.value**2 / (2 * spread)  # what the prior charges per node
+
+    def visit(index: Array, carry: tuple) -> tuple:
+        stream, state = carry
+        stream, quantile, threshold = two_uniforms(stream)
+        node = get(order, index)
+        above, is_cut = get(parent, node), get(was_head, node)
+        upper, totals = get(labels, above), get(state.below, node)
+        size = totals[0]
+        rest = get(state.sizes, upper) - jnp.where(is_cut, 0.0, size)
+        prior = size * get(precision, node) / spread
+        own, joined = get(slots.value, get(labels, node)), get(slots.value, upper)
+        profile = state.fit.profile(totals, own)
+        mean, tightness = profile.approximate(prior)
+        value = jnp.where(is_cut, own, mean + ndtri(quantile) / jnp.sqrt(tightness))
+        log_split = (
+            get(odds, state.count - is_cut)
+            + profile.gain(joined, value)
+            + (tightness * (value - mean) ** 2 - prior * value**2) / 2
+            + size * get(rent, upper)
+        )
+        roots = prior * rest / (tightness * (rest + size))  # the normal constants, squared
+        sign = jnp.where(is_cut, -1, 1).astype(jnp.int32)
+        bar = jnp.log(threshold**2 * jnp.where(is_cut, roots, 1 / roots))
+        toggles = (above != node) & (bar < 2 * sign * log_split)
+
+        def toggle(state: _State) -> _State:
+            return state._replace(
+                sizes=add(state.sizes, upper, -sign * size),
+                is_head=put(state.is_head, node, ~is_cut),
+                value=put(state.value, node, value),
+                fit=state.fit.moved(totals, own, jnp.where(is_cut, joined, value)),
+                count=state.count + sign,
+                peak=jnp.maximum(state.peak, state.count + sign),
+            )
+
+        state = when(toggles, toggle, state)
+        joins = ~get(state.is_head, node)
+        return stream, state._replace(below=add(state.below, above, totals * joins))
+
+    return repeat(len(order), visit, (stream, state))[1]

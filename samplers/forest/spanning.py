@@ -1,0 +1,229 @@
+"""Random spanning forests that are compatible with a partition."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from samplers.forest.loops import add, get, one_kernel, pick, put, repeat, when
+from samplers.forest.streams import open_stream, two_uniforms
+from samplers.forest.topology import Topology, step_from
+
+
+def uniform_forest(key: Array, graph: Topology, labels: Array) -> Array:
+    """Draw a forest given the partition, when P(forest) ∝ the product of its edge weights.
+
+    The compatible forests are all the combinations of a spanning tree inside each cluster with a
+    spanning forest of the multigraph of clusters, so each is drawn independently by Wilson's
+    algorithm. Each tree's root is uniform. Returns ``parent`` (p,).
+    """
+    stream, is_root = _random_roots(open_stream(key), graph)
+    return lax.cond(
+        graph.n_edges == graph.n_nodes - graph.n_components,
+        # The only forest of a graph without cycles is itself, and walks on a chain are slow.
+        lambda: _orient(graph.edges, jnp.arange(len(graph.edges)) < graph.n_edges, is_root),
+        lambda: _two_level_wilson(stream, graph, labels, is_root),
+    )
+
+
+def minimum_forest(key: Array, graph: Topology, labels: Array) -> Array:
+    """Draw the minimum spanning forest of random edge costs, edges inside clusters first.
+
+    This is step 1-d as printed. It is close to the conditional law under the minimum-forest
+    prior but not equal to it. Costs are exponential with the edges' weights as rates.
+    """
+    cost_key, root_key = jax.random.split(key)
+    cost = jax.random.exponential(cost_key, graph.weights.shape) / graph.weights
+    inside = labels[graph.edges[:, 0]] == labels[graph.edges[:, 1]]
+    edges = graph.edges[jnp.argsort(jnp.where(inside, -1 / cost, cost))]
+    _, is_root = _random_roots(open_stream(root_key), graph)
+    return _orient(edges, _kruskal(edges, jnp.arange(graph.n_nodes, dtype=jnp.int32)), is_root)
+
+
+@one_kernel
+def leaves_first(parent: Array) -> Array:
+    """Order the nodes so that each comes before its parent.
+
+    The order depends on the forest alone, so a scan of the cuts in this order is a valid sweep.
+    """
+    n_nodes = len(parent)
+    waiting = repeat(
+        n_nodes,
+        lambda node, count: add(count, get(parent, node), get(parent, node) != node),
+        jnp.zeros(n_nodes, jnp.int32),
+    )
+
+    def push_leaf(node: Array, state: tuple) -> tuple:
+        order, end = state
+        return put(order, end, node), end + (get(waiting, node) == 0)
+
+    def pop(index: Array, state: tuple) -> tuple:
+        order, end, waiting, above = state
+        waiting = add(waiting, above, -1)  # a root releases itself too, which takes it to -1
+        order = put(order, end, above)
+        return order, end + (get(waiting, above) == 0), waiting, get(parent, get(order, index + 1))
+
+    order, end = repeat(n_nodes, push_leaf, (jnp.zeros(n_nodes + 1, jnp.int32), jnp.int32(0)))
+    return repeat(n_nodes, pop, (order, end, waiting, get(parent, order[0])))[0][:n_nodes]
+
+
+@one_kernel
+def _random_roots(stream: Array, graph: Topology) -> tuple[Array, Array]:
+    def draw(component: Array, state: tuple) -> tuple:
+        stream, uniform, _ = two_uniforms(state[0])
+        start, stop = get(graph.first_member, component), get(graph.first_member, component + 1)
+        return stream, put(state[1], get(graph.members, pick(uniform, start, stop)), True)
+
+    return repeat(graph.n_components, draw, (stream, jnp.zeros(graph.n_nodes, bool)))
+
+
+def _wilson(
+    stream: Array,
+    attached: Array,
+    way_out: Array,
+    draw: Callable[[Array, Array], tuple[Array, Array]],
+    follow: Callable[[Array], Array],
+) -> tuple[Array, Array]:
+    """Attach every vertex by loop-erased random walks; return the stream and each one's way out.
+
+    ``draw(stream, vertex)`` picks a random way out of a vertex, and ``follow(way)`` is where it
+    leads. Keeping only the last way out of each vertex erases the loops.
+    """
+
+    def attach(origin: Array, state: tuple) -> tuple:
+        stream, attached, way_out = state
+
+        def walk(walker: tuple) -> tuple:
+            stream, way_out, vertex = walker
+            stream, way = draw(stream, vertex)
+            return stream, put(way_out, vertex, way), follow(way)
+
+        stream, way_out, _ = lax.while_loop(
+            lambda walker: ~get(attached, walker[2]), walk, (stream, way_out, origin)
+        )
+        attached, _ = lax.while_loop(
+            lambda path: ~get(*path),
+            lambda path: (put(path[0], path[1], True), follow(get(way_out, path[1]))),
+            (attached, origin),
+        )
+        return stream, attached, way_out
+
+    stream, _, way_out = repeat(len(attached), attach, (stream, attached, way_out))
+    return stream, way_out
+
+
+def _exits(graph: Topology, labels: Array) -> tuple[Array, Array]:
+    """Group by cluster the positions in ``edges.ravel()`` of the ends of boundary edges."""
+    ends = graph.edges.ravel()
+
+    def collect(edge: Array, state: tuple) -> tuple:
+        found, count = state
+        crosses = get(labels, get(ends, 2 * edge)) != get(labels, get(ends, 2 * edge + 1))
+        return put(found, count, edge), count + crosses
+
+    found, count = repeat(
+        graph.n_edges, collect, (jnp.zeros(len(graph.edges), jnp.int32), jnp.int32(0))
+    )
+
+    def end_of(index: Array) -> tuple[Array, Array]:
+        end = 2 * get(found, index >> 1) + (index & 1)
+        return end, get(labels, get(ends, end))
+
+    first = jnp.zeros(graph.n_nodes + 1, jnp.int32)
+    first = repeat(2 * count, lambda index, first: add(first, end_of(index)[1], 1), first)
+    first = repeat(graph.n_nodes, lambda k, first: add(first, k + 1, get(first, k)), first)
+
+    def place(index: Array, state: tuple) -> tuple:
+        end, cluster = end_of(index)
+        first = add(state[0], cluster, -1)
+        return first, put(state[1], get(first, cluster), end)
+
+    return repeat(2 * count, place, (first, jnp.zeros_like(ends)))
+
+
+@one_kernel
+def _two_level_wilson(stream: Array, graph: Topology, labels: Array, is_root: Array) -> Array:
+    ends, n_nodes = graph.edges.ravel(), graph.n_nodes
+    first, exits = _exits(graph, labels)
+
+    def leave_cluster(stream: Array, cluster: Array) -> tuple[Array, Array]:
+        def attempt(state: tuple) -> tuple:
+            stream, which, whether = two_uniforms(state[0])
+            end = get(exits, pick(which, get(first, cluster), get(first, cluster + 1)))
+            return stream, end, whether >= get(graph.weights, end >> 1)
+
+        return lax.while_loop(lambda state: state[2], attempt, (stream, cluster, True))[:2]
+
+    def leave_node(stream: Array, node: Array) -> tuple[Array, Array]:
+        stream, neighbor = step_from(stream, graph, node)
+        return stream, jnp.where(get(labels, neighbor) == get(labels, node), neighbor, node)
+
+    def mark_root(node: Array, rooted: Array) -> Array:
+        return when(get(is_root, node), lambda flags: put(flags, get(labels, node), True), rooted)
+
+    rooted = repeat(n_nodes, mark_root, first[1:] == first[:-1])
+    stream, exit_of = _wilson(
+        stream,
+        rooted,
+        jnp.full(n_nodes, -1, jnp.int32),
+        leave_cluster,
+        lambda end: get(labels, get(ends, end ^ 1)),
+    )
+
+    def link(cluster: Array, state: tuple) -> tuple:
+        end = get(exit_of, cluster)
+        head, above = get(ends, end), get(ends, end ^ 1)
+        return when(end >= 0, lambda s: (put(s[0], head, True), put(s[1], head, above)), state)
+
+    is_head, parent = repeat(n_nodes, link, (is_root, jnp.arange(n_nodes, dtype="int32")))
+    return _wilson(stream, is_head, parent, leave_node, lambda node: node)[1]
+
+
+@one_kernel
+def _kruskal(edges: Array, leader: Array) -> Array:
+    """Flag the edges that close no cycle when taken in order; ``leader`` starts as 0, 1, …"""
+
+    def find(leader: Array, node: Array) -> tuple[Array, Array]:
+        def halve(state: tuple) -> tuple:
+            leader, node, above = state
+            leader = put(leader, node, get(leader, above))
+            return leader, above, get(leader, above)
+
+        return lax.while_loop(lambda s: s[1] != s[2], halve, (leader, node, get(leader, node)))[:2]
+
+    def join(edge: Array, state: tuple) -> tuple:
+        leader, one = find(state[0], get(edges, edge)[0])
+        leader, other = find(leader, get(edges, edge)[1])
+        return put(leader, one, other), put(state[1], edge, one != other)
+
+    return repeat(len(edges), join, (leader, jnp.zeros(len(edges), bool)))[1]
+
+
+@one_kernel
+def _orient(edges: Array, in_forest: Array, is_root: Array) -> Array:
+    """Root a forest by peeling its leaves.
+
+    Each node keeps its degree and the sum of its neighbours, which for a leaf is its parent.
+    """
+    ends, n_nodes = edges.ravel(), len(is_root)
+
+    def enter(end: Array, links: tuple) -> tuple:
+        node, used = get(ends, end), get(in_forest, end >> 1)
+        return add(links[0], node, used), add(links[1], node, used * get(ends, end ^ 1))
+
+    def peel(state: tuple) -> tuple:
+        degree, total, node, above = state
+        total = add(total, above, -node)
+        return add(put(degree, node, 0), above, -1), total, above, get(total, above)
+
+    def peel_from(node: Array, links: tuple) -> tuple:
+        return lax.while_loop(
+            lambda state: (get(state[0], state[2]) == 1) & ~get(is_root, state[2]),
+            peel,
+            (*links, node, get(links[1], node)),
+        )[:2]
+
+    links = repeat(len(ends), enter, (jnp.zeros(n_nodes, jnp.int32),) * 2)
+    _, total = repeat(n_nodes, peel_from, links)
+    return jnp.where(is_root, jnp.arange(n_nodes, dtype=jnp.int32), total)

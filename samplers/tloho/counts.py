@@ -1,0 +1,153 @@
+"""Poisson and binomial counts, one per node."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from samplers.forest.clusters import Slots
+from samplers.forest.fit import Fit
+from samplers.forest.jump import JumpTarget
+from samplers.forest.loops import repeat
+from samplers.tloho.denoising import NodeData
+from samplers.tloho.scales import draw_tau
+from samplers.tloho.state import Position, Prior
+
+
+@dataclass(frozen=True)
+class _CountFit:
+    """A natural exponential family, with log likelihood y η - exposure b(η) at η = offset + θ."""
+
+    offset: Array
+
+    @abstractmethod
+    def cumulant(self, eta: Array) -> tuple[Array, Array, Array]:
+        """Return b(η) and its first two derivatives."""
+
+    @abstractmethod
+    def estimate(self, y: Array, exposure: Array) -> tuple[Array, Array]:
+        """Return a finite estimate of η and its precision."""
+
+    def profile(self, totals: Array, value: Array) -> "_CountProfile":
+        return _CountProfile(self, *(jnp.maximum(totals[..., column], 0.0) for column in (1, 2)))
+
+    def moved(self, totals: Array, old: Array, new: Array) -> Self:
+        return self
+
+
+class _CountProfile(NamedTuple):
+    family: _CountFit
+    exposure: Array
+    y: Array
+
+    def gain(self, old: Array, new: Array) -> Array:
+        before, after = (self.family.cumulant(self.family.offset + each)[0] for each in (old, new))
+        cost = jnp.where(self.exposure > 0, self.exposure * (after - before), 0.0)
+        return (new - old) * self.y - cost
+
+    def approximate(self, prior_precision: Array) -> tuple[Array, Array]:
+        """Take Newton steps towards the mode, from the shrunken estimate."""
+        family, exposure, y = self
+        eta, weight = family.estimate(y, jnp.where(exposure > 0, exposure, 1.0))
+        mode = (exposure > 0) * weight * (eta - family.offset) / (weight + prior_precision)
+        for _ in range(3):
+            _, mean, variance = family.cumulant(family.offset + mode)
+            precision = exposure * variance + prior_precision
+            mode += jnp.clip((y - exposure * mean - prior_precision * mode) / precision, -2, 2)
+        return mode, precision
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _PoissonFit(_CountFit):
+    def cumulant(self, eta: Array) -> tuple[Array, Array, Array]:
+        rate = jnp.exp(eta)
+        return rate, rate, rate
+
+    def estimate(self, y: Array, exposure: Array) -> tuple[Array, Array]:
+        return jnp.log((y + 0.5) / exposure), y + 0.5
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _BinomialFit(_CountFit):
+    def cumulant(self, eta: Array) -> tuple[Array, Array, Array]:
+        chance = jax.nn.sigmoid(eta)
+        return jax.nn.softplus(eta), chance, chance * (1 - chance)
+
+    def estimate(self, y: Array, exposure: Array) -> tuple[Array, Array]:
+        hits, misses = y + 0.5, jnp.maximum(exposure - y, 0.0) + 0.5
+        return jnp.log(hits / misses), hits * misses / (hits + misses)
+
+
+@dataclass(frozen=True)
+class _Counts(NodeData):
+    """Counts have no noise variance: σ² stays at 1, and values move by Metropolis–Hastings."""
+
+    def first_noise(self, prior: Prior) -> Array:
+        return jnp.ones(())
+
+    def jump_target(self, position: Position, prior: Prior) -> JumpTarget:
+        def rescore(key: Array, slots: Slots) -> tuple[Array, Slots, Array]:
+            before, value, after = self._propose(jax.random.normal(key, (3,)), slots, position)
+            return before, slots._replace(value=value), after
+
+        return JumpTarget(lambda key: prior.shrinkage.sample(key, jnp.ones(())).precision, rescore)
+
+    def update_values(self, key: Array, position: Position, prior: Prior) -> tuple[Position, Array]:
+        """Alternate draws from each value's normal approximation with random-walk steps."""
+        step_key, threshold_key, tau_key = jax.random.split(key, 3)
+        clusters, slots = position.clusters, position.clusters.slots
+        profile = self.fit(position).profile(slots.totals, slots.value)
+        steps = jax.random.normal(step_key, (4, clusters.capacity))
+        thresholds = -jax.random.exponential(threshold_key, steps.shape)
+        tight = jnp.maximum(slots.size, 1) * slots.precision / position.spread
+        mean, precision = profile.approximate(tight)
+
+        def step(index: Array, value: Array) -> Array:
+            noise, walks = steps[index] / jnp.sqrt(precision), index % 2 == 0
+            new = jnp.where(walks, value + 2.4 * noise, mean + noise)
+            log_ratio = profile.gain(value, new) - tight * (new**2 - value**2) / 2
+            log_ratio += ~walks * precision * ((new - mean) ** 2 - (value - mean) ** 2) / 2
+            return jnp.where(clusters.active & (thresholds[index] < log_ratio), new, value)
+
+        clusters = clusters.with_slots(value=repeat(len(steps), step, slots.value))
+        return draw_tau(tau_key, position._replace(clusters=clusters), prior), jnp.ones(())
+
+    def sites(self, position: Position) -> dict[str, Array]:
+        return {}
+
+    def _propose(self, noise: Array, slots: Slots, position: Position) -> tuple[Array, ...]:
+        """Return the values' log importance weights, new values, and the weights of those."""
+        profile = self.fit(position).profile(slots.totals, slots.value)
+        tight = slots.size * slots.precision / position.spread
+        mean, precision = profile.approximate(tight)
+
+        def weight(value: Array) -> Array:
+            squares = precision * (value - mean) ** 2 - tight * value**2
+            gain = profile.gain(jnp.zeros(()), value)
+            return gain + (jnp.log(tight / precision) + squares) / 2
+
+        value = mean + noise / jnp.sqrt(precision)
+        return weight(slots.value), value, weight(value)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PoissonCounts(_Counts):
+    """y ~ Poisson(exposure × exp(offset + θ))."""
+
+    def fit(self, position: Position) -> Fit:
+        return _PoissonFit(self.offset)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BinomialCounts(_Counts):
+    """y ~ Binomial(exposure, logistic(offset + θ))."""
+
+    def fit(self, position: Position) -> Fit:
+        return _BinomialFit(self.offset)

@@ -1,0 +1,241 @@
+"""The reversible-jump kernel of T-LoHo."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from samplers.forest.clusters import Clusters, Slots, empty_slots, retally
+from samplers.forest.jump import FOREST_SHARE, jump
+from samplers.forest.loops import repeat
+from samplers.forest.prior import random_partition
+from samplers.forest.scan import scan_cuts
+from samplers.forest.shift import shift_boundaries
+from samplers.forest.spanning import leaves_first, minimum_forest, uniform_forest
+from samplers.forest.streams import light_key, open_stream
+from samplers.kernel import SweepKernel
+from samplers.scales import Scales
+from samplers.tloho.scales import trade_scales, update_local_scales
+from samplers.tloho.state import Position, Problem
+
+MOST_CLUSTERS = 2**15 - 1  # labels are stored in 16 bits
+_FIRST_CUTS = 12  # a chain starts with up to this many
+_SETTLING_SWEEPS = 100  # a chain sheds many clusters at first, which is no reason to grow
+_TAU_ACCEPTANCE = 0.35
+
+
+@dataclass(frozen=True)
+class TLoHoKernel(SweepKernel):
+    """Sample the T-LoHo posterior of a `Problem`.
+
+    Its sites are ``labels`` (p,), ``n_clusters``, ``tau``, and ``cluster_value`` and
+    ``local_precision`` (capacity,), of which the first ``n_clusters`` entries count; also
+    ``sigma2`` and ``intercept`` where the likelihood has them.
+
+    Parameters
+    ----------
+    algorithm : {"informed", "paper"}
+        A sweep redraws the forest and makes the moves in ``problem.moves``, or is one iteration
+        of the paper's Algorithm 1.
+    forest : {"uniform", "minimum"}
+        The exact draw under the uniform spanning-forest prior, or the paper's step 1-d.
+    capacity : int
+        Room for this many clusters. A full chain rejects splits and sets the statistic
+        ``capacity_reached``; ``run_chains`` then redoes those sweeps with more room.
+    max_capacity : int
+        The most room that ``run_chains`` may make.
+    """
+
+    algorithm: Literal["informed", "paper"] = "informed"
+    forest: Literal["uniform", "minimum"] = "uniform"
+    capacity: int = 32
+    max_capacity: int = MOST_CLUSTERS
+
+    def __post_init__(self) -> None:
+        if (self.algorithm, self.forest) not in {
+            ("informed", "uniform"),
+            ("paper", "uniform"),
+            ("paper", "minimum"),
+        }:
+            raise ValueError(
+                'algorithm must be "informed" or "paper", and forest "uniform" or, with the '
+                f'paper\'s algorithm, "minimum"; got {self.algorithm!r} and {self.forest!r}.'
+            )
+
+    def start(self, key: Array, problem: Problem) -> Position:
+        """Start from a random partition of random size, and a τ spread around τ₀."""
+        graph, features = problem.graph, problem.data.features
+        capacity = min(self.capacity, graph.n_nodes)
+        partition_key, size_key = jax.random.split(light_key(key))
+        share, level = jax.random.uniform(size_key, (2,))
+        room = jnp.clip(capacity - graph.n_components, 0, _FIRST_CUTS)
+        n_cuts = (share * (room + 1)).astype(jnp.int32)
+        parent, order, labels = random_partition(partition_key, graph, n_cuts)
+        slots = empty_slots((capacity,), features.shape[1])
+        return Position(
+            clusters=retally(Clusters(labels, labels.max() + 1, slots), features),
+            parent=parent,
+            order=order,
+            # More components than slots cannot be represented; NaN stops the run.
+            tau=jnp.where(
+                labels.max() < capacity, problem.prior.tau0 * 30 ** (level - 0.3), np.nan
+            ),
+            sigma2=problem.data.first_noise(problem.prior),
+            intercept=jnp.zeros(()),
+            auxiliary=jnp.ones(capacity),
+            log_step=jnp.zeros(()),
+            peak=jnp.int32(0),
+        )
+
+    def sweep(
+        self, key: Array, position: Position, problem: Problem, iteration: Array, warming: Array
+    ) -> tuple[Position, dict[str, Array]]:
+        partition_key, value_key, trade_key, local_key = jax.random.split(light_key(key), 4)
+        settling = warming & (iteration < _SETTLING_SWEEPS)
+        if self.algorithm == "paper":
+            position, stats = self._printed_move(partition_key, position, problem)
+        else:
+            position, stats = self._informed_moves(partition_key, position, problem)
+        position, probability = problem.data.update_values(value_key, position, problem.prior)
+        if self.algorithm == "informed":
+            position = trade_scales(trade_key, position, problem.prior)
+        position = update_local_scales(local_key, position, problem.prior.shrinkage)
+        nudge = warming * (probability - _TAU_ACCEPTANCE) / jnp.sqrt(iteration + 10.0)
+        position = position._replace(
+            log_step=jnp.minimum(position.log_step + nudge, 2.0),
+            peak=jnp.where(settling, 0, position.peak),
+        )
+        return position, {
+            **stats,
+            "tau_acceptance": probability,
+            "capacity_reached": jnp.asarray(_is_full(position)),
+        }
+
+    def sites(self, position: Position, problem: Problem) -> dict[str, Array]:
+        clusters = position.clusters
+        scales = Scales(clusters.slots.precision, position.auxiliary)
+        local = problem.prior.shrinkage.sites(scales)
+        return {
+            "labels": clusters.labels.astype(jnp.int16),
+            "n_clusters": clusters.count,
+            "tau": position.tau,
+            "cluster_value": clusters.slots.value,
+            **{f"local_{name}": value for name, value in local.items()},
+            **problem.data.sites(position),
+        }
+
+    def grow(self, before: Position, after: Position) -> tuple[Self, Position] | None:
+        """Make more room if the chain was ever full. Compiling is dear, so it is a lot more."""
+        present = after.clusters.capacity
+        capacity = min(3 * present, self.max_capacity, len(after.parent))
+        if capacity <= present or not _is_full(after):
+            return None
+
+        def padded(array: Array, fill: float) -> np.ndarray:
+            extra = np.full((capacity - present, *array.shape[1:]), fill)
+            return np.concatenate([array, extra])
+
+        slots = Slots(*map(padded, before.clusters.slots, (0.0, 1.0, 0.0)))  # type: ignore[arg-type]
+        roomier = before._replace(
+            clusters=before.clusters._replace(slots=slots),
+            auxiliary=padded(before.auxiliary, 1.0),  # type: ignore[arg-type]
+        )
+        return replace(self, capacity=capacity), roomier
+
+    def _printed_move(
+        self, key: Array, position: Position, problem: Problem
+    ) -> tuple[Position, dict[str, Array]]:
+        """Make step 1: one jump, or now and then a new forest."""
+        choice_key, move_key = jax.random.split(key)
+
+        def new_forest() -> tuple[Position, Array]:
+            draw = uniform_forest if self.forest == "uniform" else minimum_forest
+            clusters = retally(position.clusters, problem.data.features)
+            parent = draw(move_key, problem.graph, clusters.labels)
+            moved = position._replace(clusters=clusters, parent=parent, order=leaves_first(parent))
+            return moved, jnp.int32(0)
+
+        position, jumped = lax.cond(
+            jax.random.uniform(choice_key) < FOREST_SHARE,
+            new_forest,
+            lambda: _jump(move_key, position, problem),
+        )
+        return position, {"jumps_accepted": jumped}
+
+    def _informed_moves(
+        self, key: Array, position: Position, problem: Problem
+    ) -> tuple[Position, dict[str, Array]]:
+        """Make the moves that need the values first, then those that may integrate them out."""
+        graph, data, _, moves = problem
+        forest_key, shift_key, scan_key, cut_key, jump_key = jax.random.split(key, 5)
+        labels, parent, n_moved = shift_boundaries(
+            open_stream(shift_key),
+            position.clusters,
+            uniform_forest(forest_key, graph, position.clusters.labels),
+            graph,
+            data.features,
+            data.fit(position),
+            position.spread,
+            jnp.asarray(moves.shifts),
+        )
+        clusters = retally(position.clusters._replace(labels=labels), data.features)
+        position = position._replace(clusters=clusters, parent=parent, order=leaves_first(parent))
+
+        def scan(index: Array, position: Position) -> Position:
+            return _scan(jax.random.fold_in(scan_key, index), position, problem)
+
+        def recut(index: Array, position: Position) -> Position:
+            return _noting_peak(data.recut(jax.random.fold_in(cut_key, index), position, problem))
+
+        def one_jump(index: Array, state: tuple[Position, Array]) -> tuple[Position, Array]:
+            position, accepted = _jump(jax.random.fold_in(jump_key, index), state[0], problem)
+            return position, state[1] + accepted
+
+        position = repeat(moves.scans, scan, position)
+        position = repeat(moves.recuts, recut, position)
+        position, jumped = repeat(moves.jumps, one_jump, (position, jnp.int32(0)))
+        return position, {"nodes_moved": n_moved, "jumps_accepted": jumped}
+
+
+def _scan(key: Array, position: Position, problem: Problem) -> Position:
+    scan_key, precision_key = jax.random.split(key)
+    spare = problem.prior.shrinkage.sample(precision_key, jnp.ones(problem.graph.n_nodes))
+    clusters, peak = scan_cuts(
+        open_stream(scan_key),
+        position.clusters,
+        position.parent,
+        position.order,
+        problem.graph,
+        problem.data.features,
+        problem.data.fit(position),
+        position.spread,
+        jnp.asarray(problem.prior.c),
+        spare.precision,
+    )
+    return position._replace(clusters=clusters, peak=jnp.maximum(position.peak, peak))
+
+
+def _jump(key: Array, position: Position, problem: Problem) -> tuple[Position, Array]:
+    clusters, accepted = jump(
+        key,
+        position.clusters,
+        position.parent,
+        position.order,
+        problem.graph,
+        problem.data.features,
+        jnp.asarray(problem.prior.c),
+        problem.data.jump_target(position, problem.prior),
+    )
+    return _noting_peak(position._replace(clusters=clusters)), accepted.astype(jnp.int32)
+
+
+def _noting_peak(position: Position) -> Position:
+    return position._replace(peak=jnp.maximum(position.peak, position.clusters.count))
+
+
+def _is_full(position: Position) -> Array:
+    capacity = position.clusters.capacity
+    return (position.peak >= capacity) & (capacity < len(position.parent))

@@ -1,0 +1,234 @@
+"""The likelihood y = Xβ + ε, collapsed over β and σ²."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from numpy.typing import ArrayLike
+
+from samplers.forest.clusters import (
+    Clusters,
+    Slots,
+    descendants,
+    divide,
+    edge_kinds,
+    log_cut_odds,
+    select,
+    unite,
+)
+from samplers.forest.fit import Quadratic
+from samplers.forest.jump import JumpTarget
+from samplers.forest.loops import add, choose, dot, get, one_kernel, repeat
+from samplers.tloho.scales import log_evidence, update_tau_and_noise, value_variances
+from samplers.tloho.state import Likelihood, Position, Prior, Problem
+
+_BLOCK = 8  # clusters per matrix product, so that empty slots cost nothing
+
+
+class _Residual(NamedTuple):
+    residual: Array
+    sigma2: Array
+
+    def profile(self, totals: Array, value: Array) -> Quadratic:
+        column = totals[1:]
+        norm = dot(column, column)
+        return Quadratic(
+            norm / self.sigma2, (dot(column, self.residual) + value * norm) / self.sigma2
+        )
+
+    def moved(self, totals: Array, old: Array, new: Array) -> Self:
+        return self._replace(residual=self.residual - (new - old) * totals[1:])
+
+
+class _Collapsed(NamedTuple):
+    """With B = diag(√variances) Φ̃ the scaled cluster sums of X's columns, Σ = I + BᵀB."""
+
+    log_det: Array  # log |Σ|
+    quadratic: Array  # yᵀΣ⁻¹y
+    factor: Array  # L, with LLᵀ = I + BBᵀ
+    projection: Array  # L⁻¹By
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Regression(Likelihood):
+    """A linear model of n rows whose p coefficients lie on the graph; build it with `of`.
+
+    Attributes
+    ----------
+    features : (p, 1 + n)
+        1, then the node's column of X.
+    y : (n,)
+    means : tuple of (p,) and scalar, or None
+        What was subtracted from X and y, if there is an intercept. Its flat prior is integrated
+        out by that centring, at the cost of one degree of freedom.
+    """
+
+    features: Array
+    y: Array
+    means: tuple[Array, Array] | None
+
+    @classmethod
+    def of(cls, X: ArrayLike, y: ArrayLike, intercept: bool = False) -> Self:
+        """Wrap ``X`` (n, p) and ``y`` (n,). The columns are not rescaled."""
+        X, y = np.asarray(X, float), np.asarray(y, float)
+        means = (X.mean(axis=0), y.mean()) if intercept else None
+        if means is not None:
+            X, y = X - means[0], y - means[1]
+        features = np.ascontiguousarray(np.column_stack([np.ones(X.shape[1]), X.T]))
+        return cls(features, y, means)  # type: ignore[arg-type]
+
+    @property
+    def n_free(self) -> int:
+        return len(self.y) - (self.means is not None)
+
+    def first_noise(self, prior: Prior) -> Array:
+        return jnp.mean(self.y**2) + prior.noise_rate
+
+    def fit(self, position: Position) -> _Residual:
+        slots = position.clusters.slots
+        return _Residual(self.y - slots.value @ slots.totals[:, 1:], position.sigma2)
+
+    def jump_target(self, position: Position, prior: Prior) -> JumpTarget:
+        def log_joint(clusters: Clusters) -> Array:
+            collapsed = self._collapse(clusters, position.tau)
+            return log_evidence(collapsed.log_det, collapsed.quadratic, self.n_free, prior)
+
+        return JumpTarget(
+            lambda key: prior.shrinkage.sample(key, jnp.ones(())).precision,
+            lambda key, slots: (jnp.zeros(3), slots, jnp.zeros(3)),
+            log_joint,
+        )
+
+    def recut(self, key: Array, position: Position, problem: Problem) -> Position:
+        """Redraw one cut from its conditional over every edge of the forest, or over none.
+
+        Half the time a uniform cut is lifted first. Each edge that is then uncut, and the option
+        of no cut, is weighed by its posterior and by the chance of being lifted from there, so
+        this one Gibbs step is an informed split, merge and change. The cut carries the local
+        scale of the cluster below it, or a prior draw if none was lifted.
+        """
+        clusters, parent, graph, prior = position.clusters, position.parent, *problem[::2]
+        precision_key, uniform_key = jax.random.split(key)
+        lifting, which, where = jax.random.uniform(uniform_key, (3,))
+        lifts, has_cut = lifting < 0.5, clusters.count > graph.n_components
+
+        node = select(edge_kinds(clusters.labels, parent)[0], which)
+        lower, upper = clusters.labels[node], clusters.labels[parent[node]]
+        child, union = clusters.slots.row(lower), clusters.slots.row(upper)
+        united = unite(clusters, upper, lower, union._replace(totals=union.totals + child.totals))
+        spare = prior.shrinkage.sample(precision_key, jnp.ones(())).precision
+        base, precision = choose(lifts & has_cut, (united, child.precision), (clusters, spare))
+
+        uncut = edge_kinds(base.labels, parent)[1]
+        branches = _branch_totals(self.features, parent, position.order, uncut)
+        gains = self._split_gains(base, branches, position.tau, precision, prior)
+        gains += log_cut_odds(base.count, graph, prior.c) + log_lift_chance(base.count, problem)
+        gains = jnp.where(uncut & (base.count < base.capacity) & jnp.isfinite(gains), gains, -1e300)
+        gains = jnp.append(gains, 0.0)
+        choice = select(jnp.exp(gains - gains.max()), where)
+
+        node = jnp.minimum(choice, graph.n_nodes - 1)
+        label, part = base.labels[node], branches[node]
+        whole = base.slots.row(label)
+        divided = divide(
+            base,
+            descendants(parent, position.order, base.labels, node),
+            label,
+            whole._replace(totals=whole.totals - part),
+            Slots(part, precision, whole.value),
+        )
+        cuts = (choice < graph.n_nodes) & (has_cut | ~lifts)
+        return position._replace(clusters=choose(cuts, divided, base))
+
+    def update_values(self, key: Array, position: Position, prior: Prior) -> tuple[Position, Array]:
+        scale_key, value_key = jax.random.split(key)
+        clusters = position.clusters
+        position, kept, probability = update_tau_and_noise(
+            scale_key, position, prior, self.n_free, lambda tau: self._collapse(clusters, tau)
+        )
+        _, _, factor, projection = kept
+        noise = jnp.sqrt(position.sigma2) * jax.random.normal(value_key, (clusters.capacity + 1,))
+        unit = solve_triangular(factor, projection + noise[1:], lower=True, trans=1)
+        value = jnp.sqrt(value_variances(clusters, position.tau)) * unit
+        position = position._replace(clusters=clusters.with_slots(value=value))
+        if self.means is not None:
+            level = self.means[1] + noise[0] / np.sqrt(len(self.y))
+            position = position._replace(intercept=level - self.means[0] @ value[clusters.labels])
+        return position, probability
+
+    def sites(self, position: Position) -> dict[str, Array]:
+        intercept = {} if self.means is None else {"intercept": position.intercept}
+        return {"sigma2": position.sigma2, **intercept}
+
+    def _collapse(self, clusters: Clusters, tau: Array) -> _Collapsed:
+        """Factorise afresh: one Cholesky factor of the Gram matrix bordered by y holds it all."""
+        scaled = jnp.sqrt(value_variances(clusters, tau))[:, None] * clusters.slots.totals[:, 1:]
+        rows = jnp.vstack([scaled, self.y])
+        ridge = np.diag(np.append(np.ones(clusters.capacity), 0.0))
+        whole = lax.linalg.cholesky(rows @ rows.T + ridge, symmetrize_input=False)
+        log_det = 2 * jnp.log(jnp.diag(whole)[:-1]).sum()
+        return _Collapsed(log_det, whole[-1, -1] ** 2, whole[:-1, :-1], whole[-1, :-1])
+
+    def _split_gains(
+        self, base: Clusters, branches: Array, tau: Array, precision: Array, prior: Prior
+    ) -> Array:
+        """Return the change in log evidence when each node's branch becomes a cluster, (p,).
+
+        With z the cluster's summed column and s the branch's, Σ gains [z s] M [z s]ᵀ for a 2 × 2
+        matrix M, so its determinant and inverse follow from the Σ⁻¹-products of z, s and y.
+        """
+        collapsed, labels = self._collapse(base, tau), base.labels
+        variances = value_variances(base, tau)
+        deviation = jnp.sqrt(variances)[:, None]
+        columns = base.slots.totals[:, 1:]
+        whitened = solve_triangular(collapsed.factor, deviation * columns, lower=True)
+        solved = solve_triangular(collapsed.factor, whitened, lower=True, trans=1)
+        solved = solved / jnp.where(deviation > 0, deviation, 1.0)  # rows of Σ⁻¹z
+        residual = self.y - collapsed.projection @ whitened  # Σ⁻¹y
+        zz, zy = jnp.sum(solved * columns, axis=1)[labels], (solved @ self.y)[labels]
+        blocks = jnp.pad(
+            jnp.stack([whitened, solved]), ((0, 0), (0, -base.capacity % _BLOCK), (1, 0))
+        )
+
+        def add_block(block: Array, products: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows = lax.dynamic_slice_in_dim(blocks, block * _BLOCK, _BLOCK, axis=1)
+            unit, own = jnp.split(branches @ rows.reshape(2 * _BLOCK, -1).T, 2, axis=1)
+            is_own = labels[:, None] == block * _BLOCK + jnp.arange(_BLOCK)
+            return products[0] - (unit**2).sum(axis=1), products[1] + (own * is_own).sum(axis=1)
+
+        products = jnp.sum(branches[:, 1:] ** 2, axis=1), jnp.zeros(len(labels))
+        ss, sz = repeat((base.count + _BLOCK - 1) // _BLOCK, add_block, products)
+        sy = branches @ jnp.pad(residual, (1, 0))
+        size, whole_size = branches[:, 0], base.slots.size[labels]
+        whole, part = variances[labels], tau**2 / (precision * size)
+        excess = whole * size / (whole_size - size)  # the rest's variance, less the whole's
+        m_zz, m_sz, m_ss = excess, -(whole + excess), whole + excess + part
+        det_m = excess * part - whole * (whole + excess)
+        det = 1 + m_zz * zz + 2 * m_sz * sz + m_ss * ss + det_m * (zz * ss - sz**2)
+        explained = (m_zz + det_m * ss) * zy**2 + (m_ss + det_m * zz) * sy**2
+        explained += 2 * (m_sz - det_m * sz) * zy * sy
+        after = log_evidence(
+            jnp.log(det), collapsed.quadratic - explained / det, self.n_free, prior
+        )
+        return after - log_evidence(jnp.zeros(()), collapsed.quadratic, self.n_free, prior)
+
+
+def log_lift_chance(count: Array, problem: Problem) -> Array:
+    """Return the log chance of lifting the cut just added to ``count`` clusters, if one is."""
+    return -jnp.log((count + 1 - problem.graph.n_components).astype(float))
+
+
+@one_kernel
+def _branch_totals(features: Array, parent: Array, order: Array, uncut: Array) -> Array:
+    """Sum the features over each node's branch within its cluster."""
+
+    def pass_up(index: Array, totals: Array) -> Array:
+        node = get(order, index)
+        return add(totals, get(parent, node), get(totals, node) * get(uncut, node))
+
+    return repeat(len(order), pass_up, features)
