@@ -5,7 +5,9 @@ from bscc_models._lazy import lazy_exports
 __getattr__, __dir__, __all__ = lazy_exports(
     __name__,
     {
+        "plot_boundaries": "signal_plots",
         "plot_calibration": "segments",
+        "plot_cluster_count": "signal_plots",
         "plot_cluster_path": "cluster_plots",
         "plot_cluster_profiles": "cluster_plots",
         "plot_clusters": "cluster_plots",
@@ -16,12 +18,10 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "plot_fused_lasso": "fused_lasso",
         "plot_predictive_check": "chains",
         "plot_rank": "chains",
+        "plot_regions": "signal_plots",
         "plot_roc": "segments",
         "plot_segment_coefficients": "segments",
         "plot_segments": "segments",
-        "plot_boundaries": "signal_plots",
-        "plot_cluster_count": "signal_plots",
-        "plot_regions": "signal_plots",
         "plot_signal": "signal_plots",
         "plot_signs": "signal_plots",
         "plot_trace": "chains",

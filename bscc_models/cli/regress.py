@@ -1,0 +1,54 @@
+"""``bscc regress``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from bscc_models.cli.options import GRAPH_HELP, Output, Reading, Sampling, TablePath
+from bscc_models.cli.regions import Regions, finish
+
+
+def regress(
+    table: TablePath,
+    response: Annotated[str, Option(metavar="COL", help="The column to predict.")],
+    graph: Annotated[str, Option("--graph", metavar="GRAPH", help=GRAPH_HELP)],
+    intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
+    standardize: Annotated[bool, Option(help="Give every predictor the same spread.")] = True,
+    *,
+    regions: Regions,
+    output: Output,
+    sampling: Sampling,
+    reading: Reading,
+) -> None:
+    """Regress on predictors that lie on a graph, and find the regions that matter.
+
+    Every other column of numbers is a predictor and a node of the graph, unless it holds ids or
+    is ignored. Coefficients come with 90% intervals.
+
+    \b
+    Example:
+      bscc regress spectra.csv --response octane --graph chain --out results
+    """
+    import pandas as pd
+
+    from bscc_models.cli.job import Job
+
+    job = Job("regress", table, reading, output)
+    y = job.table.column(response)
+    X = job.table.features(exclude=[response], keep_constant=True)
+    nodes = job.graph(graph, list(X.columns))
+
+    from bscc_models import TLoHoRegressor
+
+    model = TLoHoRegressor(
+        nodes,
+        fit_intercept=intercept,
+        standardize=standardize,
+        **regions.arguments(),
+        **sampling.arguments(),
+    )
+    job.fit(model, X, y)
+    lower, upper = model.coef_interval(0.9).T
+    columns = {"feature": X.columns, "coefficient": model.coef_, "lower": lower, "upper": upper}
+    results = {"intercept": model.intercept_, "n_features": X.shape[1]}
+    finish(job, model, "coefficients.csv", pd.DataFrame(columns), results)

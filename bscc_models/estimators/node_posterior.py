@@ -1,0 +1,179 @@
+"""What estimators with one uncertain value at each node share, and the linear models among them."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.stats import norm
+from sklearn.base import RegressorMixin
+
+from bscc_models.estimators.base import BayesianEstimator
+from bscc_models.graphs.graph import Graph
+from bscc_models.posterior.idata import pooled
+from bscc_models.validation import (
+    check_choice,
+    check_integer,
+    check_memory,
+    check_number,
+    check_vector,
+    constant_columns,
+)
+
+_BLOCK_ENTRIES = 4_000_000  # of the draws × nodes arrays that summaries are made from
+
+
+class NodePosterior(BayesianEstimator):
+    """Summaries of the nodes' values, made a block of nodes at a time.
+
+    Attributes
+    ----------
+    graph_ : Graph
+    positive_probability_, negative_probability_ : ndarray of shape (p,)
+        The probability that a node's value is above, or below, the level it is shrunk towards.
+    """
+
+    _report_module = "signals"
+    graph_: Graph
+
+    @abstractmethod
+    def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
+        """Return those nodes' draws on the user's scale, of shape (chain · draw, nodes)."""
+
+    def _blocks(self, length: int) -> Iterator[slice]:
+        sizes = self._draws()["posterior"].sizes
+        step = max(_BLOCK_ENTRIES // (sizes["chain"] * sizes["draw"]), 1)
+        return (slice(start, start + step) for start in range(0, length, step))
+
+    def _over_nodes(self, statistic: Callable[[np.ndarray], Any]) -> np.ndarray:
+        """Apply a statistic of the draws (axis 0) to every node (the last axis of the result)."""
+        self._draws()
+        blocks = self._blocks(self.graph_.n_nodes)
+        return np.concatenate([statistic(self._node_draws(nodes)) for nodes in blocks], axis=-1)
+
+    def _summarize_nodes(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Set the sign probabilities, and return the posterior medians and means."""
+        median, mean, self.positive_probability_, self.negative_probability_ = self._over_nodes(
+            lambda draws: [
+                np.median(draws, axis=0),
+                *(each.mean(axis=0) for each in (draws, draws > level, draws < level)),
+            ]
+        )
+        return median, mean
+
+    def _node_interval(self, prob: float) -> np.ndarray:
+        ends = _tails(prob)
+        return self._over_nodes(lambda draws: np.quantile(draws, ends, axis=0)).T
+
+    def _labelled(self, draws: np.ndarray, name: str, axis: str, labels: Any) -> xr.DataArray:
+        """Wrap an array of shape (chain · draw, k) for ArviZ."""
+        posterior = self._draws()["posterior"]
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"], axis: np.asarray(labels)}
+        shaped = draws.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+        return xr.DataArray(shaped, coords, tuple(coords), name)
+
+    def _check_room_for(self, width: int, what: str) -> None:
+        sizes = self._draws()["posterior"].sizes
+        n_bytes = 24 * sizes["chain"] * sizes["draw"] * width
+        check_memory(n_bytes, what, "Fit again with more thinning.")
+
+    def _replicate_rows(self, n_replicates: int) -> tuple[np.ndarray, np.random.Generator]:
+        """Return evenly spaced indices into the pooled draws, and a generator for their noise."""
+        count = check_integer("n_replicates", n_replicates)
+        sizes = self._draws()["posterior"].sizes
+        rows = np.linspace(0, sizes["chain"] * sizes["draw"] - 1, count).astype(int)
+        return rows, np.random.default_rng(self.seed_)
+
+
+class LinearPosterior(RegressorMixin, NodePosterior):
+    """A Gaussian linear model whose coefficients are the nodes' values.
+
+    The posterior has ``sigma2`` and ``intercept`` on the user's scale.
+
+    Attributes
+    ----------
+    coef_, coef_mean_ : ndarray of shape (p,)
+        The point estimate, and the posterior mean.
+    intercept_ : float
+        The one that goes with ``coef_``.
+    column_scales_ : ndarray of shape (p,)
+        What the columns were divided by.
+    X_fit_, y_fit_ : ndarray of shape (n, p), (n,)
+    """
+
+    fit_intercept: bool
+    standardize: bool
+
+    def coef_interval(self, prob: float = 0.9) -> np.ndarray:
+        """Return the coefficients' equal-tailed credible intervals, of shape (p, 2)."""
+        return self._node_interval(prob)
+
+    def coef_draws(self) -> xr.DataArray:
+        """Return every draw of the coefficients, of shape (chain, draw, feature)."""
+        self._check_room_for(len(self._feature_names()), "The draws of every coefficient")
+        draws = self._node_draws(slice(None))
+        return self._labelled(draws, "coef", "feature", self._feature_names())
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return ``intercept_ + X @ coef_``."""
+        return self._new_table(X) @ self.coef_ + self.intercept_
+
+    def predict_interval(self, X: Any, prob: float = 0.9) -> np.ndarray:
+        """Return equal-tailed intervals for new responses, noise included, of shape (n, 2)."""
+        values, ends = self._new_table(X), _tails(prob)
+        sigma = self._sigma()
+        # One stratified set of normals serves all rows, so a row's interval is its own affair.
+        strata = np.random.default_rng(self.seed_).permutation(len(sigma))
+        noise = sigma * norm.ppf((strata[:, None] + 0.5) / len(sigma))
+        parts = (self._mean_draws(values[rows]) + noise for rows in self._blocks(len(values)))
+        return np.vstack([np.quantile(part, ends, axis=0).T for part in parts])
+
+    def posterior_predictive(self, n_replicates: int = 100) -> np.ndarray:
+        """Simulate the fitted rows' responses, of shape (n_replicates, n)."""
+        draws, rng = self._replicate_rows(n_replicates)
+        blocks = self._blocks(len(self.X_fit_))
+        means = np.hstack([self._mean_draws(self.X_fit_[rows])[draws] for rows in blocks])
+        return rng.normal(means, self._sigma()[draws])
+
+    def log_likelihood(self) -> xr.DataArray:
+        """Return the pointwise log-likelihood, of shape (chain, draw, row)."""
+        sigma = self._sigma()
+        self._check_room_for(len(self.y_fit_), "The pointwise log-likelihood")
+        values = norm.logpdf(self.y_fit_, self._mean_draws(self.X_fit_), sigma)
+        return self._labelled(values, "y", "row", self.row_ids_)
+
+    def _prepare(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray, float]:
+        """Check and keep the data; return X and y rescaled but not centred, and y's divisor."""
+        check_choice("fit_intercept", self.fit_intercept, (True, False))
+        check_choice("standardize", self.standardize, (True, False))
+        self.X_fit_ = self._fit_table(X, min_rows=2).values
+        self.y_fit_ = check_vector(y, length=len(self.X_fit_)).values
+        table = np.column_stack([self.X_fit_, self.y_fit_])
+        flat = constant_columns(table) if self.fit_intercept else ~table.any(axis=0)
+        sizes = np.where(table.any(axis=0), np.abs(table).max(axis=0), 1.0)
+        spread = np.linalg.norm((table - self.fit_intercept * table.mean(axis=0)) / sizes, axis=0)
+        scales = sizes * np.where(flat, 1.0, spread)
+        self.column_scales_ = scales[:-1] if self.standardize else np.ones(len(scales) - 1)
+        unit = float(scales[-1] / np.sqrt(len(table)))
+        return self.X_fit_ / self.column_scales_, self.y_fit_ / unit, unit
+
+    def _set_coefficients(self, point: str) -> None:
+        median, self.coef_mean_ = self._summarize_nodes(0.0)
+        self.coef_ = median if point == "median" else self.coef_mean_
+        level = self.y_fit_.mean() - self.X_fit_.mean(axis=0) @ self.coef_
+        self.intercept_ = float(level) if self.fit_intercept else 0.0
+
+    def _sigma(self) -> np.ndarray:
+        return np.sqrt(pooled(self._draws(), "sigma2"))[:, None]
+
+    def _mean_draws(self, X: np.ndarray) -> np.ndarray:
+        """Return the draws of each row's expected response, of shape (chain · draw, rows)."""
+        start = pooled(self.idata_, "intercept")[:, None] if self.fit_intercept else 0.0
+        parts = (self._node_draws(nodes) @ X[:, nodes].T for nodes in self._blocks(X.shape[1]))
+        return np.asarray(sum(parts, start))
+
+
+def _tails(prob: float) -> list[float]:
+    tail = (1 - check_number("prob", prob, low=0, high=1, strict=True)) / 2
+    return [tail, 1 - tail]

@@ -1,0 +1,185 @@
+"""Regression whose coefficients are a smooth field, set to zero where it is weak."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from bscc_models.errors import ConvergenceWarning, InputError
+from bscc_models.estimators.node_posterior import LinearPosterior
+from bscc_models.graphs.convert import as_graph
+from bscc_models.graphs.graph import Graph
+from bscc_models.models.soft_threshold import (
+    FieldRegression,
+    field_basis,
+    knot_grid,
+    soft_thresholded_gp,
+)
+from bscc_models.posterior.idata import pooled, to_datatree
+from bscc_models.solvers.variational import variational_draws
+from bscc_models.validation import check_choice, check_integer, check_memory, check_table
+from samplers.nuts import NUTSKernel
+from samplers.runner import run_chains
+
+_DEFAULT_KNOTS = {1: 50, 2: 15, 3: 7}  # along the longest axis, by the number of axes
+_SVI_STEPS = 4000
+
+
+class SoftThresholdedGPRegressor(LinearPosterior):
+    """Bayesian regression with a soft-thresholded Gaussian process on the coefficients.
+
+    It suits coefficients that fade smoothly to zero, where T-LoHo suits sharp borders.
+
+    Parameters
+    ----------
+    coordinates : array of shape (p, d) with d ≤ 3, or Graph, optional
+        Where each column of X lies; by default evenly along a line. A graph must be a lattice
+        or carry coordinates.
+    n_knots : int, optional
+        Knots along the longest axis; more allow finer detail. By default 50, 15 or 7 in one,
+        two or three dimensions, and fewer for few columns.
+    method : {"nuts", "svi"}
+        SVI is many times faster, and its intervals are too narrow. It makes ``num_chains``
+        independent fits of ``num_warmup`` steps each.
+    fit_intercept, standardize, num_chains, num_warmup, num_samples, thinning, random_state
+        As in `TLoHoRegressor`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (p,)
+        Posterior means, on the scale of the data.
+    inclusion_probabilities_ : ndarray of shape (p,)
+        That a coefficient is not zero.
+    labels_ : ndarray of shape (p,)
+        Groups the coefficients as zero (inclusion below a half), positive or negative.
+    """
+
+    def __init__(
+        self,
+        coordinates: Any = None,
+        n_knots: int | None = None,
+        method: str = "nuts",
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        *,
+        num_chains: int = 4,
+        num_warmup: int | None = None,
+        num_samples: int = 500,
+        thinning: int = 1,
+        random_state: Any = None,
+        progress_bar: bool = False,
+    ) -> None:
+        self.coordinates = coordinates
+        self.n_knots = n_knots
+        self.method = method
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.num_chains = num_chains
+        self.num_warmup = num_warmup
+        self.num_samples = num_samples
+        self.thinning = thinning
+        self.random_state = random_state
+        self.progress_bar = progress_bar
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Sample or approximate the posterior, given ``X`` (n, p) and ``y`` (n,)."""
+        method = check_choice("method", self.method, ("nuts", "svi"))
+        X, y, unit = self._prepare(X, y)
+        settings = self._chain_settings(num_warmup=500 if method == "nuts" else _SVI_STEPS)
+        basis = self._basis(
+            settings["num_chains"] * settings["num_samples"] // settings["thinning"]
+        )
+        x_mean, y_mean = self.fit_intercept * X.mean(axis=0), self.fit_intercept * y.mean()
+        row_norm = np.linalg.norm(X - x_mean) / np.sqrt(len(X)) or 1.0
+        problem = FieldRegression(
+            (X - x_mean) / row_norm, y - y_mean, basis, 1.0 * self.fit_intercept
+        )
+        draws, stats = _infer(method, problem, settings)
+        coef = draws["coef"] / row_norm
+        posterior = {
+            "coef": coef * unit / self.column_scales_,
+            "sigma2": (draws["sigma"] * unit) ** 2,
+            "threshold": draws["threshold"],
+            "coef_scale": draws["coef_scale"],
+        }
+        if self.fit_intercept:
+            posterior["intercept"] = unit * (y_mean + draws["unit_intercept"] - coef @ x_mean)
+        self.idata_ = to_datatree(
+            posterior,
+            sample_stats=stats,
+            observed_data={"y": self.y_fit_},
+            dims={"coef": ["feature"], "y": ["row"]},
+            coords={"feature": self._feature_names(), "row": self.row_ids_},
+        )
+        self._set_coefficients("mean")
+        self.inclusion_probabilities_ = self.positive_probability_ + self.negative_probability_
+        sign = np.where(self.inclusion_probabilities_ > 0.5, 1 + (self.coef_ < 0), 0)
+        self.labels_ = np.unique(sign, return_inverse=True)[1]
+        self.divergence_rate_ = float(stats["diverging"].mean()) if stats else 0.0
+        if self.divergence_rate_ > MOST_DIVERGENCES:
+            warnings.warn(
+                divergence_advice(self.divergence_rate_), ConvergenceWarning, stacklevel=2
+            )
+        self._set_posterior(self.idata_, ["sigma2", "threshold", "coef"])
+        return self
+
+    def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
+        return pooled(self.idata_, "coef")[:, nodes]
+
+    def _basis(self, n_draws: int) -> np.ndarray:
+        """Place the columns, keep that layout as ``graph_``, and lay the knots over it."""
+        p, given = self.n_features_in_, self.coordinates
+        if given is None or isinstance(given, Graph):
+            names = getattr(self, "feature_names_in_", None)
+            self.graph_ = graph = Graph.chain(p) if given is None else as_graph(given, p, names)
+            if graph.coordinates is None and graph.shape is None:
+                raise InputError("coordinates is a graph without a layout. Pass a (p, d) array.")
+            cells = None if graph.shape is None else np.indices(graph.shape).reshape(-1, p).T
+            points = np.asarray(graph.coordinates if cells is None else cells, float)
+        else:
+            column = np.ndim(given) == 1
+            points = check_table(np.c_[given] if column else given, name="coordinates").values
+            plane = points[:, :2] if points.shape[1] > 1 else None
+            self.graph_ = replace(Graph.from_edges([], len(points)), coordinates=plane)
+        if len(points) != p or points.shape[1] not in _DEFAULT_KNOTS:
+            raise InputError(
+                f"coordinates needs one row for each of X's {p} columns, and one to three "
+                f"columns; its shape is {points.shape}."
+            )
+        n_axes = points.shape[1]
+        usual = int(np.clip(p ** (1 / n_axes) / 2 + 0.5, 2, _DEFAULT_KNOTS[n_axes]))
+        self.n_knots_ = (
+            usual if self.n_knots is None else check_integer("n_knots", self.n_knots, low=2)
+        )
+        total = float(np.prod(knot_grid(points, self.n_knots_)[1], dtype=float))
+        check_memory(
+            32 * (total * (total + p) + n_draws * (total + p)),
+            f"A field of {total:,.0f} knots and {p:,} columns",
+            "Lower n_knots, or raise thinning.",
+        )
+        return field_basis(points, self.n_knots_)
+
+
+MOST_DIVERGENCES = 0.02
+
+
+def divergence_advice(rate: float) -> str:
+    """Say that NUTS diverged too often, and what to do."""
+    return (
+        f"{rate:.0%} of NUTS's transitions diverged, so part of the posterior may be missed. "
+        "Raise num_warmup, or lower n_knots."
+    )
+
+
+def _infer(
+    method: str, problem: FieldRegression, settings: dict[str, Any]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    if method == "nuts":
+        kernel = NUTSKernel(soft_thresholded_gp, settings["num_warmup"], max_tree_depth=8)
+        chains = run_chains(kernel, problem, **settings)
+        return chains.draws, chains.stats
+    n_steps = check_integer("num_warmup", settings["num_warmup"])
+    n_draws = settings["num_samples"] // settings["thinning"]
+    seed, n_runs = settings["seed"], settings["num_chains"]
+    return variational_draws(soft_thresholded_gp, problem, seed, n_runs, n_steps, n_draws), {}

@@ -1,0 +1,116 @@
+"""Regression whose coefficients are constant on the regions of a graph."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from bscc_models.estimators.node_posterior import LinearPosterior
+from bscc_models.estimators.tloho_base import TLoHo, graph_or_chain
+from samplers.scales import ScalePrior
+from samplers.tloho import Regression
+
+
+class TLoHoRegressor(LinearPosterior, TLoHo):
+    """Bayesian linear regression with coefficients that cluster on a graph, many near zero.
+
+    Parameters
+    ----------
+    graph : Graph, path, sparse matrix, NetworkX or libpysal graph, optional
+        One node a column of X; by default a chain in the columns' order.
+    tau0 : float
+        The scale of the global shrinkage; see `suggest_tau0`.
+    c : float, "loo" or "waic"
+        P(K clusters) ∝ (1 - c)^K. A criterion fits five values and keeps the best.
+    prior : str or ScalePrior
+        Of the clusters' values: "horseshoe", "laplace", "neg", "dirichlet_laplace" or
+        "double_pareto".
+    fit_intercept : bool
+        With a flat prior, outside the clusters.
+    standardize : bool
+        Scale the columns to unit norm, as the paper does. A cluster's coefficients are then
+        equal per standard deviation of their columns; without it, per unit.
+    algorithm : {"informed", "paper"}
+        The default moves, or the paper's Algorithm 1 alone, which mixes far more slowly.
+    forest : {"auto", "uniform", "minimum"}
+        The prior on spanning forests. "auto" is "minimum" with the paper's algorithm.
+    edge_weights : bool
+        Whether the graph's weights count: boundaries then prefer light edges.
+    partition_loss : {"binder", "vi"}
+        What ``labels_`` minimises.
+    max_clusters : int, optional
+        A limit, with a warning if it binds. By default room is made as needed.
+    num_chains, num_warmup, num_samples, thinning : int
+        Lengths count sweeps. By default they suit the size of the data.
+    random_state : int, optional
+    progress_bar : bool
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (p,)
+        Posterior medians, on the scale of the data.
+    intercept_ : float
+    labels_, n_clusters_, label_probabilities_, boundary_probabilities_
+        The point partition of the columns, and how sure it is.
+    positive_probability_, negative_probability_ : ndarray of shape (p,)
+    idata_ : DataTree
+        With ``n_clusters``, ``sigma2``, ``tau``, ``intercept``, ``labels`` and, per unit-norm
+        column if standardised, ``cluster_value``.
+    """
+
+    def __init__(
+        self,
+        graph: Any = None,
+        tau0: float = 1.0,
+        c: float | str = 0.5,
+        prior: str | ScalePrior = "horseshoe",
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        *,
+        algorithm: str = "informed",
+        forest: str = "auto",
+        edge_weights: bool = True,
+        partition_loss: str = "binder",
+        max_clusters: int | None = None,
+        num_chains: int = 4,
+        num_warmup: int | None = None,
+        num_samples: int | None = None,
+        thinning: int | None = None,
+        random_state: Any = None,
+        progress_bar: bool = False,
+    ) -> None:
+        self.graph = graph
+        self.tau0 = tau0
+        self.c = c
+        self.prior = prior
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.algorithm = algorithm
+        self.forest = forest
+        self.edge_weights = edge_weights
+        self.partition_loss = partition_loss
+        self.max_clusters = max_clusters
+        self.num_chains = num_chains
+        self.num_warmup = num_warmup
+        self.num_samples = num_samples
+        self.thinning = thinning
+        self.random_state = random_state
+        self.progress_bar = progress_bar
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Sample the posterior, given ``X`` of shape (n, p) and ``y`` of shape (n,)."""
+        return self._fit(X, y)
+
+    def _fit_once(self, *data: Any) -> None:
+        X, y, unit = self._prepare(*data)
+        names = getattr(self, "feature_names_in_", None)
+        self.graph_ = graph_or_chain(self.graph, X.shape[1], names)
+        chains = self._sample(Regression.of(X, y, self.fit_intercept))
+        for name, factor in {"cluster_value": unit, "intercept": unit, "sigma2": unit**2}.items():
+            if name in chains.draws:
+                chains.draws[name] *= factor
+        self._keep(chains, self._feature_names(), self.y_fit_, "row")
+        self._set_coefficients("median")
+        self._judge()
+
+    def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
+        return self._cluster_draws(nodes) / self.column_scales_[nodes]

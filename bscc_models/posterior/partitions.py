@@ -1,0 +1,115 @@
+"""Summaries of draws of a partition, from contingency tables: nothing is p × p."""
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import dijkstra
+from scipy.special import xlogy
+
+from bscc_models.graphs.graph import Graph
+from bscc_models.validation import check_choice
+
+LOSSES = ("binder", "vi")
+_MOST_DRAWS = 400
+_SEARCH_BUDGET = 1e8  # candidates × draws × distinct nodes
+
+
+def point_partition(
+    draws: np.ndarray, loss: str = "binder", graph: Graph | None = None
+) -> np.ndarray:
+    """Return a partition of small posterior expected loss, numbered in order of appearance.
+
+    Parameters
+    ----------
+    draws : ndarray of shape (n_draws, p)
+        Labels from 0. Up to 400 evenly spaced draws are used.
+    loss : {"binder", "vi"}
+        The pairs of nodes that two partitions disagree on, or their variation of information.
+    graph : Graph, optional
+        Without it the answer is the best of the draws, which for Binder's loss is Dahl's
+        estimate. With it, nodes then move to the cluster they most often fall in, as long as
+        that lowers the loss; clusters stay connected.
+    """
+    check_choice("loss", loss, LOSSES)
+    draws = _spaced(draws, _MOST_DRAWS)
+    atoms, weights = _distinct_nodes(draws)
+    candidates = _spaced(np.arange(len(draws)), max(int(_SEARCH_BUDGET / atoms.size), 20))
+    losses = [expected_loss(atoms[index], atoms, loss, weights) for index in candidates]
+    best, lowest = draws[candidates[np.argmin(losses)]].astype(np.int64), min(losses)
+    while graph is not None:
+        voted = _connected(_votes(best, draws).argmax(axis=1), graph)
+        if not (risk := expected_loss(voted, draws, loss)) < lowest - 1e-12:
+            break
+        best, lowest = voted, risk
+    _, first, labels = np.unique(best, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[labels]
+
+
+def expected_loss(
+    labels: np.ndarray, draws: np.ndarray, loss: str = "binder", weights: np.ndarray | None = None
+) -> float:
+    """Return the mean loss of ``labels`` (p,) against ``draws`` (n_draws, p).
+
+    Binder's loss is the share of ordered pairs of nodes that are together in one partition only;
+    the variation of information is in nats. ``weights`` count each node that many times.
+    """
+    check_choice("loss", loss, LOSSES)
+    shares = _tables(labels, draws, weights)
+    shares = shares / shares[0].sum()
+    term = np.square if loss == "binder" else lambda share: xlogy(share, share)
+    total = term(shares.sum(axis=1)).sum() + term(shares.sum(axis=2)).sum() - 2 * term(shares).sum()
+    return float(total / len(draws))
+
+
+def label_probabilities(labels: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Return how often each node is in a sampled cluster that mostly lies in its own, (p,)."""
+    draws = _spaced(draws, _MOST_DRAWS)
+    return _votes(labels, draws)[np.arange(len(labels)), labels] / len(draws)
+
+
+def boundary_probabilities(draws: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return how often the two ends of each of the edges (m, 2) are in different clusters."""
+    first, second = np.ascontiguousarray(edges.T)
+    return sum((labels[first] != labels[second] for labels in draws), np.zeros(len(edges))) / len(
+        draws
+    )
+
+
+def _spaced(rows: np.ndarray, most: int) -> np.ndarray:
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
+
+
+def _distinct_nodes(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Keep one of each set of nodes that no draw separates, and the sizes of those sets."""
+    group = np.zeros(draws.shape[1], np.int64)
+    for labels in draws:
+        group = pd.factorize(group * (int(labels.max()) + 1) + labels)[0]
+    _, first, counts = np.unique(group, return_index=True, return_counts=True)
+    return draws[:, first], counts.astype(float)
+
+
+def _tables(labels: np.ndarray, draws: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Cross-tabulate one partition with each draw: (n_draws, its clusters, theirs)."""
+    rows, columns = int(labels.max()) + 1, int(draws.max()) + 1
+    cells = labels.astype(np.int64) * columns
+    tables = [np.bincount(cells + draw, weights, rows * columns) for draw in draws]
+    return np.reshape(tables, (-1, rows, columns))
+
+
+def _votes(labels: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Count, for each node and cluster, the draws that put the node with that cluster's bulk."""
+    votes, nodes = np.zeros((len(labels), labels.max() + 1), np.int16), np.arange(len(labels))
+    for draw, match in zip(draws, _tables(labels, draws).argmax(axis=1), strict=True):
+        votes[nodes, match[draw]] += 1
+    return votes
+
+
+def _connected(labels: np.ndarray, graph: Graph) -> np.ndarray:
+    """Keep the largest piece of each cluster, and give every other node to the nearest of those."""
+    pieces = graph.components(np.equal(*labels[graph.edges.T]))
+    by_size = np.argsort(-np.bincount(pieces)[pieces], kind="stable")
+    largest = pieces[by_size[np.unique(labels[by_size], return_index=True)[1]]]
+    kept = np.flatnonzero(np.isin(pieces, largest))
+    *_, nearest = dijkstra(
+        graph.adjacency(), indices=kept, unweighted=True, min_only=True, return_predecessors=True
+    )
+    return np.unique(np.where(nearest < 0, pieces, pieces[nearest.clip(0)]), return_inverse=True)[1]

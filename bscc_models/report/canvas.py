@@ -1,0 +1,105 @@
+"""Values at the nodes and edges of a graph, drawn along its line, as its image or on its map."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from scipy.sparse.csgraph import dijkstra
+
+from bscc_models.graphs.graph import Graph
+
+_LANDMARKS = 40
+
+
+def is_line(graph: Graph) -> bool:
+    """Whether to draw the graph along one axis: no edge skips a node, and there is no map."""
+    return graph.coordinates is None and bool((np.diff(graph.edges) == 1).all())
+
+
+def node_positions(graph: Graph) -> np.ndarray:
+    """Return where to draw each node, (p, 2). A volume's slices are laid out side by side."""
+    if graph.coordinates is not None:
+        return np.asarray(graph.coordinates, float)
+    if graph.shape is None:
+        return _layout(graph)
+    height, width = (1, *graph.shape)[-2:]
+    tile, row, column = np.indices((graph.n_nodes // (height * width), height, width)).reshape(
+        3, -1
+    )
+    across = int(np.ceil(np.sqrt(tile.max() + 1)))
+    return np.column_stack(
+        [tile % across * (width + 1) + column, tile // across * (height + 1) + row]
+    )
+
+
+def paint_nodes(ax: Axes, graph: Graph, values: np.ndarray, **style: Any) -> ScalarMappable:
+    """Colour the nodes by ``values``, (p,) or RGBA (p, 4); grey marks NaN."""
+    where = node_positions(graph)
+    if _is_image(graph):
+        image = np.full((*(where.max(axis=0)[::-1] + 1), *values.shape[1:]), np.nan)
+        image[where[:, 1], where[:, 0]] = values
+        ax.set_facecolor("0.85")
+        return ax.imshow(
+            np.nan_to_num(image) if values.ndim > 1 else image, interpolation="nearest", **style
+        )
+    ax.add_collection(LineCollection(where[graph.edges], colors="0.88", linewidths=0.4, zorder=0))
+    size = np.clip(22_000 / graph.n_nodes, 1.5, 90)
+    dots = ax.scatter(*where.T, c=values, s=size, linewidths=0, plotnonfinite=True, **style)
+    dots.set_cmap(dots.get_cmap().with_extremes(bad="0.6"))
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    return dots
+
+
+def paint_edges(ax: Axes, graph: Graph, chances: np.ndarray) -> ScalarMappable:
+    """Colour the edges by probabilities: in an image, the walls between the pixels they join."""
+    where = node_positions(graph)
+    order = np.argsort(chances)
+    ends, chances = where[graph.edges[order]].astype(float), chances[order]
+    if _is_image(graph):
+        middle, step = ends.mean(axis=1), ends[:, 1] - ends[:, 0]
+        shown = (np.abs(step).sum(axis=1) == 1) & (chances > 0.005)
+        ends = np.stack([middle - step[:, ::-1] / 2, middle + step[:, ::-1] / 2], axis=1)[shown]
+        chances = chances[shown]
+    else:
+        ax.add_collection(LineCollection(ends, colors="0.88", linewidths=0.4))
+    width = np.clip(70 / np.sqrt(graph.n_nodes), 0.8, 2.5) * np.sqrt(chances)
+    lines = LineCollection(ends, array=chances, cmap="magma_r", clim=(0, 1), linewidths=width)
+    ax.add_collection(lines)
+    if _is_image(graph):
+        right, bottom = where.max(axis=0) + 0.5
+        ax.set(xlim=(-0.5, right), ylim=(bottom, -0.5), aspect="equal")
+    else:
+        ax.autoscale()
+        ax.set_aspect("equal", adjustable="datalim")
+        ax.set_axis_off()
+    return lines
+
+
+def _is_image(graph: Graph) -> bool:
+    return graph.coordinates is None and graph.shape is not None
+
+
+def _layout(graph: Graph) -> np.ndarray:
+    """Scale hop distances from far-flung landmarks (pivot MDS); islands go in a row below."""
+    component = graph.components()
+    main = np.flatnonzero(component == np.bincount(component).argmax())
+    adjacency = graph.adjacency()[main][:, main]
+    hops = [dijkstra(adjacency, indices=0, unweighted=True)]
+    for _ in range(min(_LANDMARKS, len(main))):
+        hops.append(dijkstra(adjacency, indices=np.min(hops, axis=0).argmax(), unweighted=True))
+    squares = np.square(hops).T
+    squares -= squares.mean(axis=0)
+    left, singular, _ = np.linalg.svd(squares - squares.mean(axis=1)[:, None], full_matrices=False)
+    plane = np.pad(left * np.sqrt(singular), ((0, 0), (0, 1)))[:, :2]
+    plane = (plane - plane.min(axis=0)) / (np.ptp(plane) or 1.0)
+    rest = np.setdiff1d(np.arange(graph.n_nodes), main)
+    rest = rest[np.argsort(component[rest], kind="stable")]
+    where = np.empty((graph.n_nodes, 2))
+    where[main] = plane
+    where[rest] = np.column_stack(
+        [np.arange(len(rest)) % 30 / 30, -0.08 - np.arange(len(rest)) // 30 / 30]
+    )
+    return where
