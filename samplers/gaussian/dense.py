@@ -38,7 +38,7 @@ class DenseGaussian(NamedTuple):
             jnp.diag(adjacency.sum(axis=1)) - adjacency
         )
         reflectors = packed[1:, :-1]
-        rotated = b.at[1:].set(lax.linalg.ormqr(reflectors, scales, b[1:], transpose=True))
+        rotated = _rotate(reflectors, scales, b, transpose=True)
 
         def eliminate(above: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             entry, link, value = row
@@ -64,4 +64,17 @@ class DenseGaussian(NamedTuple):
 
         rows = (self.eliminated / self.pivots + noise, self.off_diagonal[:, None] / self.pivots)
         _, rotated = lax.scan(substitute, jnp.zeros_like(noise[0]), rows, reverse=True)
-        return rotated.at[1:].set(lax.linalg.ormqr(self.reflectors, self.scales, rotated[1:]))
+        return _rotate(self.reflectors, self.scales, rotated, transpose=False)
+
+
+def _rotate(reflectors: Array, scales: Array, b: Array, transpose: bool) -> Array:
+    """Multiply by Q or Qᵀ. JAX 0.10 cannot export ``ormqr`` for CUDA, so there Q is formed."""
+
+    def formed(rows: Array) -> Array:
+        Q = lax.linalg.householder_product(reflectors, scales)
+        return (Q.T if transpose else Q) @ rows
+
+    def applied(rows: Array) -> Array:
+        return lax.linalg.ormqr(reflectors, scales, rows, transpose=transpose)
+
+    return b.at[1:].set(lax.platform_dependent(b[1:], cpu=applied, default=formed))

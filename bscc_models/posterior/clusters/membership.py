@@ -118,11 +118,11 @@ def _merged(pieces: np.ndarray, points: np.ndarray, n_clusters: int) -> np.ndarr
 def _by_cut(
     graph: Graph, weights: np.ndarray, vectors: np.ndarray, labels: np.ndarray
 ) -> np.ndarray:
-    """Cut one draw, then share each row half and half with its neighbours' vote."""
+    """Cut one draw, then let each row's neighbours vote on just under half of its membership."""
     size, adjacency = vectors.shape[1], graph.adjacency(weights)
     own = indicators(assign(embed(adjacency, size, vectors)[1], labels), size)
     votes = adjacency @ own + 1e-12 * own
-    return (own + votes / votes.sum(axis=1, keepdims=True)) / 2
+    return 0.51 * own + 0.49 * votes / votes.sum(axis=1, keepdims=True)
 
 
 def _by_mixture(

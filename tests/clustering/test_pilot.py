@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from scipy import stats
+from sklearn.datasets import make_blobs
+
+from bscc_models import Graph, InputError, clustering_problem
+from bscc_models.posterior.clusters.cuts import embed
+from bscc_models.solvers.pilot.evidence import fit_pilot
+from bscc_models.solvers.pilot.screening import smooth_columns, structured_columns, wide_columns
+from bscc_models.solvers.pilot.spectrum import Decomposed, Probed
+from samplers.scales import DirichletLaplace
+
+
+def blobs(n=60, p=3):
+    X = make_blobs(n, p, centers=3, random_state=0)[0]
+    X = (X - X.mean(axis=0)) / X.std()
+    return X, Graph.knn(X, 5)
+
+
+def test_exponents_are_the_gradient_of_the_true_normaliser_and_sum_to_np():
+    X, graph = blobs(20)
+    pilot = fit_pilot(X, graph, np.ones(3))
+    logs = np.log(np.r_[pilot.edge_strength, pilot.feature_strength])
+
+    def log_determinant(logs):
+        laplacian = graph.laplacian(np.exp(logs[:-3])).toarray()
+        return sum(np.linalg.slogdet(laplacian + v * np.eye(20))[1] for v in np.exp(logs[-3:]))
+
+    steps = 1e-5 * np.eye(len(logs))
+    slopes = [(log_determinant(logs + h) - log_determinant(logs - h)) / 2e-5 for h in steps]
+    exponents = np.r_[pilot.edge_exponent, pilot.feature_exponent]
+    np.testing.assert_allclose(exponents, slopes, atol=1e-6)
+    assert exponents.sum() == pytest.approx(X.size)
+
+
+def test_the_evidence_is_the_gaussian_marginal():
+    X, graph = blobs(20)
+    w, v = np.linspace(0.1, 3, graph.n_edges), np.array([0.3])
+    spectrum = Decomposed(X, graph, w)
+    covariance = np.eye(20) + np.linalg.inv(graph.laplacian(w).toarray() + v * np.eye(20))
+    ours = spectrum.log_evidence(v) - spectrum.squares(v)[:, 0] / 2 - 10 * np.log(2 * np.pi)
+    np.testing.assert_allclose(ours, stats.multivariate_normal(cov=covariance).logpdf(X.T))
+
+
+@pytest.mark.slow
+def test_probes_agree_with_the_decomposition():
+    X, graph = blobs(500)
+    w, v = np.random.default_rng(0).uniform(0.1, 2, graph.n_edges), np.array([0.02, 0.5, 40.0])
+    exact, probed = Decomposed(X, graph, w), Probed(X, graph, w)
+    np.testing.assert_allclose(probed.centers(v), exact.centers(v), atol=5e-3)
+    np.testing.assert_allclose(probed.squares(v), exact.squares(v), rtol=1e-3)
+    np.testing.assert_allclose(probed.log_evidence(v), exact.log_evidence(v), rtol=0.05)
+    for ours, theirs in zip(probed.edge_leverages(v), exact.edge_leverages(v), strict=True):
+        assert ours.sum() == pytest.approx(theirs.sum(), rel=0.05)
+        assert np.median(np.abs(ours / theirs - 1)) < 0.25  # 40 probes: about √(2 / 40)
+
+
+def test_the_sparse_embedding_finds_repeated_eigenvalues():
+    graph = Graph.knn(make_blobs(600, 2, centers=6, cluster_std=0.2, random_state=3)[0], 6)
+    weights = graph.adjacency()
+    root = np.sqrt(weights.sum(axis=1))
+    exact = np.sort(1 - np.linalg.eigvalsh(weights.toarray() / np.outer(root, root)))[:9]
+    np.testing.assert_allclose(embed(weights, 9)[0], exact, rtol=0.02, atol=2e-4)
+
+
+@pytest.mark.parametrize("law", ["normal", "uniform", "exponential", "poisson"])
+def test_the_screen_rarely_fires_on_noise(law):
+    rng = np.random.default_rng(0)
+    tables = [getattr(rng, law)(size=(80, 12)) * 1.0 for _ in range(100)]
+    fired = sum((structured_columns(X) | wide_columns(X)).any() for X in tables)
+    assert fired <= stats.binom.isf(1e-4, 100, 0.04)  # four tests at 1%
+
+
+def test_the_screen_finds_each_kind_of_structure():
+    rng = np.random.default_rng(0)
+    X, angle = rng.normal(size=(300, 12)), rng.uniform(0, 2 * np.pi, 300)
+    X[:, 1] += X[:, 0]  # correlated
+    X[:, 2], X[:, 3] = np.cos(angle), np.sin(angle)  # dependent but uncorrelated
+    X[:, 4] += 6 * rng.integers(2, size=300)  # two modes
+    X[:, 5] = rng.integers(2, size=300)  # a coin is not two clusters
+    np.testing.assert_array_equal(np.flatnonzero(structured_columns(X)), range(5))
+    np.testing.assert_array_equal(
+        smooth_columns(X[:, [1, 7, 8]], Graph.knn(X[:, :1], 8)), [True, False, False]
+    )
+
+
+def test_an_improper_dirichlet_laplace_posterior_is_refused():
+    X = np.random.default_rng(0).normal(size=(20, 2))
+    settings = {"formulation": "paper", "feature_prior": None}
+    with pytest.raises(InputError, match=r"improper.*α > 0\.800"):  # n (1 - α) ≥ 2p
+        clustering_problem(X, prior=DirichletLaplace(0.79), **settings)
+    assert len(clustering_problem(X, prior=DirichletLaplace(0.81), **settings).edges.weight) == 190
