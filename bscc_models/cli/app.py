@@ -24,14 +24,18 @@ COMMANDS = (
     "predict",
     "price",
     "report",
+    "run",
 )
+_MODULES = {"run": "batch"}  # a module called run would hide this package's function
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
+_M_ARENA_MAX = -8  # from glibc's malloc.h
 
 
 def main() -> None:
     """Run the command line as a program."""
     _use_compilation_cache()
+    _spare_address_space()
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so as to clean up
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -68,7 +72,8 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_program)
     for name in COMMANDS:
-        app.command(name)(with_option_groups(getattr(import_module(f"{__package__}.{name}"), name)))
+        module = import_module(f"{__package__}.{_MODULES.get(name, name)}")
+        app.command(name)(with_option_groups(getattr(module, name)))
     return app
 
 
@@ -105,6 +110,21 @@ def _spread_lists(arguments: Sequence[str]) -> list[str]:
             spread.append("--ignore")
         spread.append(word)
     return spread
+
+
+def _spare_address_space() -> None:
+    """Under ``ulimit -v``, keep allocators from reserving what they will never use.
+
+    Arrow, which pandas loads, takes a gigabyte, and glibc 64 MB for each of XLA's threads.
+    """
+    if sys.platform == "linux":
+        import ctypes
+        import resource
+
+        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+            os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+            if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+                mallopt(_M_ARENA_MAX, 1)
 
 
 def _use_compilation_cache() -> None:

@@ -155,7 +155,7 @@ def _rendered(section: Section) -> dict[str, Any]:
         shown = table.iloc[:_MOST_ROWS, :_MOST_COLUMNS]
         parts["table"] = {
             "columns": [(str(name), column.dtype.kind in "iuf") for name, column in shown.items()],
-            "rows": [[_cell(value) for value in row] for row in shown.itertuples(index=False)],
+            "rows": list(zip(*(_cells(column) for _, column in shown.items()), strict=True)),
             "more_rows": len(table) - len(shown),
             "more_columns": table.shape[1] - shown.shape[1],
         }
@@ -174,15 +174,18 @@ def _picture(draw: Callable[[Figure], Any], size: tuple[float, float]) -> dict[s
     return {"url": url, "width": round(_PIXELS_PER_INCH * size[0])}
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if np.ndim(value) == 0 and pd.isna(value):
-        return "–"
-    if isinstance(value, float | np.floating):
-        size = abs(float(value))
-        return f"{value:,.0f}" if 100 <= size < 1e9 else f"{value:#.{4 if 1 <= size < 10 else 3}g}"
-    return str(value)
+def _cells(column: pd.Series) -> list[str]:
+    """Format a column. Numbers of like size get the same decimals, so that they line up."""
+    if column.dtype.kind == "b":
+        return ["yes" if value else "no" for value in column]
+    form = "{}"
+    if column.dtype.kind == "f":
+        sizes = column.abs()[np.isfinite(column) & (column != 0)]
+        alike = 1e-3 <= sizes.max() < min(1e9, 100 * sizes.min())
+        decimals = 2 - np.floor(np.log10(sizes.max() / 2)) if alike else 0
+        form = f"{{:,.{max(int(decimals), 0)}f}}" if alike else "{:,.4g}"
+    gaps = column.isna()
+    return ["–" if gap else form.format(value) for value, gap in zip(column, gaps, strict=True)]
 
 
 @cache
