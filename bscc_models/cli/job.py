@@ -5,6 +5,7 @@ import re
 import sys
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,13 +13,15 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+import bscc_models
 from bscc_models.cli.messages import relaying_warnings, show_notes
 from bscc_models.cli.options import Output, Reading
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
+from bscc_models.graphs.matching import canonical
 from bscc_models.io import results as out
-from bscc_models.io.table import read_table
+from bscc_models.io.table import Table, read_table
 
 Model = TypeVar("Model")
 
@@ -46,6 +49,7 @@ class Job:
 
         Its nodes are in the data's order and carry the data's ids.
         """
+        self._show_notes()  # a column that was left out may explain a wrong size
         table = self.table
         ids = tuple(table.ids if columns is None else columns)
         named = table.id_column is not None if columns is None else table.has_header
@@ -58,6 +62,8 @@ class Job:
             options = {"contiguity" if t in ("rook", "queen") else "id_field": t for t in tags}
             with relaying_warnings(self._warnings):
                 graph = Graph.read(path, ids=ids if named else None, **options)
+                if not named and columns is None:
+                    _look_for_ids(table, graph)
                 graph = as_graph(graph, len(ids))
             if not named:
                 self.note("The table has no ids, so it is matched to the graph by position.")
@@ -69,7 +75,11 @@ class Job:
         self._show_notes()
         if hasattr(estimator, "progress_bar"):
             estimator.progress_bar = sys.stderr.isatty() and not self._output.quiet
-        with relaying_warnings(self._warnings):
+        device = self._output.device
+        with (
+            relaying_warnings(self._warnings),
+            bscc_models.execution(device) if device else nullcontext(),
+        ):
             estimator.fit(*data, **options)
         return model
 
@@ -133,6 +143,18 @@ def labels_table(ids: Any, labels: np.ndarray, probability: Any = None) -> pd.Da
     """Return the content of labels.csv."""
     table = pd.DataFrame({"id": np.asarray(ids, dtype=object), "label": labels})
     return table if probability is None else table.assign(probability=np.round(probability, 6))
+
+
+def _look_for_ids(table: Table, graph: Graph) -> None:
+    """Object to matching by position when a column holds the graph's ids in another order."""
+    nodes = [canonical(name) for name in graph.ids or ()]
+    for name in table.unused()[:50] if len(nodes) == len(table) else []:
+        cells = [canonical(cell or "") for cell in table.text(name)]
+        if cells != nodes and set(cells) == set(nodes):
+            raise InputError(
+                f"Column {name!r} holds the graph's ids, in another order. Pass --id {name!r} to "
+                f"match by it, or --ignore {name!r} to match by position."
+            )
 
 
 def _lattice(spec: str, n_nodes: int) -> Graph:

@@ -28,11 +28,14 @@ GRAPH_HELP = (
 
 @dataclass(frozen=True)
 class Output:
-    """Where the results go."""
+    """Where the job runs, and where its results go."""
 
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
     force: Annotated[bool, Option("--force", help="Replace results already there.")] = False
     quiet: Annotated[bool, Option("--quiet", help="Show no progress and no notes.")] = False
+    device: Annotated[
+        str | None, Option(metavar="NAME", help="cpu, gpu or gpu:1; by default JAX chooses.")
+    ] = None
 
 
 @dataclass(frozen=True)

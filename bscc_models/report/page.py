@@ -50,13 +50,13 @@ def render_page(estimator: Any, source: str | None = None, notes: Sequence[str] 
     story = describe(estimator)
     sampled = getattr(estimator, "idata_", None) is not None
     seed = {"seed": estimator.seed_} if hasattr(estimator, "seed_") else {}
-    return _template("page.html").render(
+    return template("page.html").render(
         story=story,
         model=type(estimator).__name__,
         source=source,
         notes=notes,
         verdict=judge(estimator, story),
-        sections=[_rendered(section) for section in story.sections],
+        sections=[rendered(section) for section in story.sections],
         checks=_checks(estimator, story) if sampled else [],
         settings=settings(estimator) | seed,
         versions=versions(),
@@ -67,7 +67,7 @@ def render_card(estimator: Any) -> str:
     """Return the answer and the verdict as a fragment of HTML, for a notebook."""
     story = describe(estimator)
     verdict = judge(estimator, story)
-    return _template("card.html").render(story=story, verdict=verdict, call=repr(estimator))
+    return template("card.html").render(story=story, verdict=verdict, call=repr(estimator))
 
 
 def judge(estimator: Any, story: Story) -> Verdict:
@@ -117,7 +117,7 @@ def _checks(estimator: Any, story: Story) -> list[dict[str, Any]]:
         summary = estimator.summary(scalars).filter(regex="mean|^sd|^eti").rename_axis("variable")
         text = "With 90% intervals (eti90), and the Monte Carlo error of each mean (mcse)."
         sections.append(Section("Posterior summary", text, table=summary.reset_index()))
-    checks = [_rendered(section) for section in sections]
+    checks = [rendered(section) for section in sections]
 
     moving = table.index[table["status"] != "constant"]
     names = sorted(moving, key=lambda name: name not in scalars)[:_MOST_TRACES]
@@ -133,7 +133,7 @@ def _checks(estimator: Any, story: Story) -> list[dict[str, Any]]:
             "One colour a chain. Traces (left) should overlap and show no drift, and histograms "
             "of ranks (right) should be flat."
         )
-        image = _picture(draw_chains, (7.5, 0.3 + 1.7 * len(names)))
+        image = picture(draw_chains, (7.5, 0.3 + 1.7 * len(names)))
         checks.append({"title": "Trace and rank plots", "text": text, "image": image})
     if (predictive := story.predictive) is not None:
         check = Section(
@@ -143,14 +143,15 @@ def _checks(estimator: Any, story: Story) -> list[dict[str, Any]]:
             lambda ax: plot_predictive_check(*predictive(), ax),
             size=(7.5, 3.0),
         )
-        checks.append(_rendered(check))
+        checks.append(rendered(check))
     return checks
 
 
-def _rendered(section: Section) -> dict[str, Any]:
+def rendered(section: Section) -> dict[str, Any]:
+    """Draw and format a section for the page's template."""
     parts: dict[str, Any] = {"title": section.title, "text": section.text}
     if (draw := section.draw) is not None:
-        parts["image"] = _picture(lambda figure: draw(figure.subplots()), section.size)
+        parts["image"] = picture(lambda figure: draw(figure.subplots()), section.size)
     if (table := section.table) is not None:
         shown = table.iloc[:_MOST_ROWS, :_MOST_COLUMNS]
         parts["table"] = {
@@ -162,7 +163,7 @@ def _rendered(section: Section) -> dict[str, Any]:
     return parts
 
 
-def _picture(draw: Callable[[Figure], Any], size: tuple[float, float]) -> dict[str, Any]:
+def picture(draw: Callable[[Figure], Any], size: tuple[float, float]) -> dict[str, Any]:
     """Return a figure's PNG data URL and its width on the page, without touching pyplot."""
     buffer = io.BytesIO()
     with matplotlib.rc_context(PAGE_STYLE), warnings.catch_warnings():
@@ -189,7 +190,8 @@ def _cells(column: pd.Series) -> list[str]:
 
 
 @cache
-def _template(name: str) -> jinja2.Template:
+def template(name: str) -> jinja2.Template:
+    """Return one of the package's templates, which escape every value."""
     loader = jinja2.PackageLoader("bscc_models.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     return environment.get_template(name)

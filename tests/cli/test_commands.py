@@ -95,6 +95,7 @@ def test_a_command_fits_writes_predicts_and_reports(bscc, tmp_path, command):
         ("cluster blobs.csv --prior horshoe", "horseshoe"),
         ("cluster blobs.csv --graph edges.csv", "Only in the graph: 'n11'"),
         ("cluster blobs.csv --seed 99999999999", "--seed must be"),
+        ("cluster blobs.csv --device tpu", "tpu"),
         ("regress spectra.csv --response y --graph lattice:3x3", "9 nodes but the data have 12"),
         ("regress spectra.csv --response y --graph lattice:big", "lattice:ROWSxCOLUMNS"),
         ("regress spectra.csv --response z --graph chain", "no column 'z'"),
@@ -110,12 +111,20 @@ def test_bad_input_exits_with_2_and_writes_nothing(bscc, line, message):
     assert not os.path.exists("out")
 
 
+def test_a_column_of_the_graphs_ids_is_not_passed_over(bscc, tmp_path):
+    (tmp_path / "rates.csv").write_text("rate,county\n0.5,30\n1.5,10\n2.5,20\n")
+    (tmp_path / "map.gal").write_text("3\n10 1\n20\n20 2\n10 30\n30 1\n20\n")
+    status, _, messages = bscc("denoise rates.csv --value rate --graph map.gal --out out")
+    assert status == 2
+    assert "--id 'county'" in messages
+
+
 @pytest.mark.slow
 def test_earlier_results_survive_a_second_run_a_full_disk_and_ctrl_c(bscc, tmp_path, monkeypatch):
     def contents():
         return {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
 
-    monkeypatch.setattr("bscc_models.report.page._picture", lambda *_: None)
+    monkeypatch.setattr("bscc_models.report.page.picture", lambda *_: None)
     line = "cluster blobs.csv --method map --out out"
     assert bscc(f"{line} --clusters 3")[0] == 0
     before = contents()
