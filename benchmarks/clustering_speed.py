@@ -56,7 +56,7 @@ def sweeps() -> None:
         problem = clustering_problem(
             X, prior=PRIORS[name](), feature_prior=PRIORS[columns](), formulation="paper"
         )
-        ours, theirs = sweep_seconds(problem), least_cpu(AppendixSampler(X, name).sweep)
+        ours, theirs = sweep_seconds(problem), least_cpu(AppendixSampler(X, name).sweep, 3)
         rows.append({"prior": name, "ms": 1e3 * ours, "NumPy ms": 1e3 * theirs, "×": theirs / ours})
     show(rows, "One sweep, 120 × 90, complete graph (target: 10× NumPy)")
 

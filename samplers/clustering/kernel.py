@@ -8,7 +8,7 @@ from jax import Array
 
 from samplers.clustering.state import ClusteringProblem, Factors, Position
 from samplers.gaussian.dense import DenseGaussian
-from samplers.gaussian.layout import squared_differences
+from samplers.gaussian.layout import edge_squares, roughness
 from samplers.gaussian.sparse import SparseGaussian
 from samplers.kernel import SweepKernel
 from samplers.random import gamma
@@ -114,7 +114,7 @@ def sweep_costs(n: int, p: int, n_edges: int) -> tuple[float, float]:
 
 def update_edges(key: Array, position: Position, problem: ClusteringProblem) -> Position:
     """Update the edges' scales, given s = weight² ‖a_i - a_i′‖² / σ²."""
-    squares = problem.edge_squares(position.centers) / position.sigma2
+    squares = edge_squares(problem.layout, position.centers) / position.sigma2
     return position._replace(edges=_update(key, problem.edges, position.edges, squares))
 
 
@@ -136,8 +136,8 @@ def rescale_columns(key: Array, position: Position, problem: ClusteringProblem) 
     if factors is None or position.features is None:
         return position
     A, X = position.centers, _table(position, problem)
-    roughness = problem.edges.strength(position.edges) @ squared_differences(problem.layout, A)
-    curvature = ((A**2).sum(axis=0) + roughness) / position.sigma2
+    rough = roughness(problem.layout, problem.edges.strength(position.edges), A)
+    curvature = ((A**2).sum(axis=0) + rough) / position.sigma2
     slope = (A * X).sum(axis=0) / position.sigma2
     freedom = len(A) - factors.exponent
 

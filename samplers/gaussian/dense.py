@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from samplers.gaussian.layout import Layout
+from samplers.gaussian.layout import Layout, dense_laplacian
 
 
 class DenseGaussian(NamedTuple):
@@ -31,12 +31,8 @@ class DenseGaussian(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, weights: Array, shift: Array, b: Array) -> Self:
         """Factorise, given the edges' weights and each column's c_j > 0."""
-        first, second = layout.edges.T
-        upper = jnp.zeros((len(b), len(b))).at[first, second].add(weights * (first != second))
-        adjacency = upper + upper.T
-        packed, diagonal, off, scales = lax.linalg.tridiagonal(
-            jnp.diag(adjacency.sum(axis=1)) - adjacency
-        )
+        laplacian = dense_laplacian(layout, weights, len(b))
+        packed, diagonal, off, scales = lax.linalg.tridiagonal(laplacian)
         reflectors = packed[1:, :-1]
         rotated = _rotate(reflectors, scales, b, transpose=True)
 

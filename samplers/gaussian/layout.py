@@ -57,6 +57,40 @@ def squared_differences(layout: Layout, values: Array) -> Array:
     return (_rows(values, layout.edges[:, 0]) - _rows(values, layout.edges[:, 1])) ** 2
 
 
+def dense_laplacian(layout: Layout, weights: Array, n: int) -> Array:
+    """Return the (n, n) Laplacian."""
+    first, second = layout.edges.T
+    upper = jnp.zeros((n, n)).at[first, second].add(weights * (first != second))
+    return jnp.diag(upper.sum(axis=0) + upper.sum(axis=1)) - upper - upper.T
+
+
+def edge_squares(layout: Layout, values: Array) -> Array:
+    """Return ‖a_i - a_j‖² for each edge."""
+    if not _products_pay(layout, values):
+        return squared_differences(layout, values).sum(axis=1)
+    first, second = layout.edges.T
+    gram = values @ values.T
+    return jnp.maximum(gram[first, first] + gram[second, second] - 2 * gram[first, second], 0)
+
+
+def roughness(layout: Layout, weights: Array, values: Array) -> Array:
+    """Return aᵀ L a for each column."""
+    n = len(values)
+    if _products_pay(layout, values):
+        return (values * (dense_laplacian(layout, weights, n) @ values)).sum(axis=0)
+    slots = slot_weights(layout, weights)
+    degrees = sum_bundles(layout, slots.sum(axis=0), n)[:, None]
+    return (values * (degrees * values - sum_slots(layout, slots, layout.neighbor, values, n))).sum(
+        axis=0
+    )
+
+
+def _products_pay(layout: Layout, values: Array) -> bool:
+    """A matrix product does about 30 multiplications in the time of one gathered difference."""
+    n, p = values.shape
+    return n * n * (p + 60) < 30 * len(layout.edges) * p
+
+
 def slot_weights(layout: Layout, weights: Array) -> Array:
     """Spread one weight per edge over the slots."""
     return jnp.where(layout.sign == 0, 0, weights[layout.edge])

@@ -4,11 +4,11 @@
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import erfinv
 from jax.typing import ArrayLike
 
-from samplers.random.rejection import open_uniform, until_accepted
+from samplers.random.rejection import SMALL, uniform_pair, until_accepted
 
 
 def log_gamma(key: Array, shape: ArrayLike) -> Array:
@@ -18,15 +18,25 @@ def log_gamma(key: Array, shape: ArrayLike) -> Array:
 
 def gamma(key: Array, shape: ArrayLike) -> Array:
     """Draw Gamma(shape, 1) for each element of ``shape``; never exactly zero."""
-    draw = jnp.exp(log_gamma(key, shape))
-    return jnp.maximum(draw, jnp.finfo(draw.dtype).tiny)
+    shape = jnp.asarray(shape, dtype=float)
+
+    def by_rejection() -> Array:
+        return jnp.maximum(jnp.exp(log_gamma(key, shape)), jnp.finfo(shape.dtype).tiny)
+
+    def from_exponentials() -> Array:
+        first, second = uniform_pair(key, shape.shape)
+        return -jnp.log(first * jnp.where(shape == 2, second, 1))
+
+    if shape.size <= SMALL:  # a second branch would cost more to compile than it saves
+        return by_rejection()
+    return lax.cond(jnp.all((shape == 1) | (shape == 2)), from_exponentials, by_rejection)
 
 
 def _propose(key: Array, shape: Array) -> tuple[Array, Array]:
     small = shape < 1
     centre = jnp.where(small, shape + 1, shape) - 1 / 3
-    position, height = open_uniform(key, (2, *shape.shape))
-    normal = jnp.sqrt(2.0) * erfinv(2 * position - 1 - jnp.finfo(shape.dtype).eps)
+    position, height = uniform_pair(key, shape.shape)
+    normal = jnp.sqrt(2.0) * erfinv(2 * position - 1)
     step = normal / jnp.sqrt(9 * centre)
     log_cube = 3 * jnp.log1p(step)
     log_ratio = normal**2 / 2 + centre * (log_cube - step * (3 + step * (3 + step)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from samplers.random.rejection import open_uniform, until_accepted
+from samplers.random.rejection import uniform_pair, until_accepted
 
 
 def gig(key: Array, order: ArrayLike, rho: ArrayLike, chi: ArrayLike) -> Array:
@@ -33,7 +33,7 @@ def _propose(
     right_edge: Array,
     right_length: Array,
 ) -> tuple[Array, Array]:
-    position, height = open_uniform(key, (2, *up.shape))
+    position, height = uniform_pair(key, up.shape)
     before_right = left_length + left_edge + right_edge
     along = position * (before_right + right_length)
     in_left, in_right = along < left_length, along > before_right

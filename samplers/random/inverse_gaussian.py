@@ -1,9 +1,11 @@
 """Inverse-Gaussian draws by Michael, Schucany and Haas's method (1976), without cancellation."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import erfinv
 from jax.typing import ArrayLike
+
+from samplers.random.rejection import uniform_pair
 
 
 def inverse_gaussian(key: Array, mean: ArrayLike, shape: ArrayLike) -> Array:
@@ -14,8 +16,8 @@ def inverse_gaussian(key: Array, mean: ArrayLike, shape: ArrayLike) -> Array:
     an infinite mean gives the limiting Lévy law.
     """
     mean, shape = jnp.broadcast_arrays(jnp.asarray(mean, float), jnp.asarray(shape, float))
-    normal_key, root_key = jax.random.split(key)
-    half = jax.random.normal(normal_key, mean.shape) ** 2 / (2 * shape)
+    position, choice = uniform_pair(key, mean.shape)
+    half = erfinv(position) ** 2 / shape  # χ²₁ / (2 shape)
     smaller = 1 / (1 / mean + half + jnp.sqrt(half) * jnp.sqrt(half + 2 / mean))
-    take_smaller = jax.random.uniform(root_key, mean.shape) * (1 + smaller / mean) <= 1
+    take_smaller = choice * (1 + smaller / mean) <= 1
     return jnp.where(take_smaller, smaller, mean * (mean / smaller))

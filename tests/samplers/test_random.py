@@ -41,8 +41,8 @@ def gig_cdf(x, order, rho, chi):
     return np.interp(logs, grid, area / area[-1])
 
 
-def test_gamma():
-    shapes = [0.05, 0.5, 0.999, 1.0, 2.5, 1e3, 1e10]
+@pytest.mark.parametrize("shapes", [[0.05, 0.5, 0.999, 1.0, 2.5, 1e3, 1e10], [1.0, 2.0]])
+def test_gamma(shapes):
     assert_fit(shapes, draw(gamma, shapes), stats.gamma.cdf)
 
 
