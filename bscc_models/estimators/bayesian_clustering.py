@@ -17,7 +17,6 @@ from bscc_models.posterior.idata import pooled, to_datatree
 from bscc_models.solvers.pilot.mode import find_mode
 from bscc_models.solvers.pilot.plan import Plan, is_complete, make_plan
 from bscc_models.solvers.pilot.problem import check_priors, checked_feature_weights, given_graph
-from bscc_models.solvers.pilot.selection import neighbor_counts
 from bscc_models.validation import (
     check_choice,
     check_integer,
@@ -141,8 +140,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         weights = checked_feature_weights(self.feature_weights, p)
         graph = None if self.graph is None else given_graph(self.graph, n, table.ids)
         self._set_units(table.values)
-        degree = min(self.n_neighbors or max(neighbor_counts(n)), n - 1)
-        most_edges = n * degree if graph is None else graph.n_edges
+        most_edges = self._most_edges(n, graph)
         settings = self._choose_method(n, int(self.varying_.sum()), most_edges)
 
         scaled = self._scaled(self.data_)

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import BayesianEstimator
+from bscc_models.graphs.graph import Graph
 from bscc_models.posterior.clusters import path
 from bscc_models.posterior.clusters.centers import center_draws, row_log_likelihood
 from bscc_models.posterior.clusters.membership import vote
@@ -17,6 +18,7 @@ from bscc_models.posterior.idata import pooled
 from bscc_models.solvers.pilot.metric import filled
 from bscc_models.solvers.pilot.plan import Plan
 from bscc_models.solvers.pilot.problem import checked_feature_weights, clustering_problem
+from bscc_models.solvers.pilot.selection import neighbor_counts
 from bscc_models.validation import check_choice, check_integer, check_memory, check_vector
 from samplers.clustering import ClusteringProblem
 
@@ -27,6 +29,8 @@ class FittedClustering(BayesianEstimator):
     prior: Any
     feature_prior: Any
     formulation: str
+    graph: Any
+    n_neighbors: int | None
     feature_weights: Any
     standardize: bool
     center_estimate: str
@@ -145,8 +149,9 @@ class FittedClustering(BayesianEstimator):
             steps = path.reweighted_path(X, self.graph_, self.pilot_.edge_strength, grid.tolist())
         else:
             lengths = {"num_warmup": num_warmup, "num_samples": num_samples, "seed": self.seed_}
+            problem = self.problem(self._most_edges(len(X), self.graph_))
             steps = path.sampled_path(
-                self.problem(),
+                problem,
                 self.graph_,
                 parameter,
                 grid.tolist(),
@@ -158,6 +163,12 @@ class FittedClustering(BayesianEstimator):
         return path.BayesianPath(
             grid, self._unscaled(centers), labels, labels.max(axis=1) + 1, parameter
         )
+
+    def _most_edges(self, n: int, given: Graph | None) -> int:
+        """Return the number of edges that any learned graph is padded to, or the given graph's."""
+        if self.graph is not None and given is not None:
+            return given.n_edges
+        return n * min(self.n_neighbors or max(neighbor_counts(n)), n - 1)
 
     def _set_plan(self, plan: Plan) -> None:
         self.graph_, self.pilot_ = plan.choice.graph, plan.choice.pilot

@@ -5,34 +5,20 @@ from scipy.cluster.hierarchy import cut_tree, linkage
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score, pairwise_distances_chunked
 
+from bscc_models.graphs.cuts import affinity, assign, embed, indicators
 from bscc_models.graphs.graph import Graph
-from bscc_models.posterior.clusters.cuts import affinity, assign, embed, indicators
-from bscc_models.posterior.clusters.mixture import (
+from bscc_models.solvers.pilot.metric import some_rows
+from bscc_models.solvers.pilot.mixture import (
     explains_gaps,
     fit_mixture,
     leading_components,
 )
-from bscc_models.solvers.pilot.metric import some_rows
-from bscc_models.solvers.pilot.screening import discoveries, valley_test
 
 REPLICATES = 32
 _MIXTURE_ROWS = 4000
 _FEWEST_MIXTURE_ROWS = 60  # below this the check of the mixture has little power
 _LEAST_AGREEMENT = 0.3  # adjusted Rand; below it the mixture is another answer, not a refinement
 _VOTERS = 10
-
-
-def has_valley(points: np.ndarray) -> bool:
-    """Whether the rows have more than one mode along a column or a leading principal axis."""
-    rng = np.random.default_rng(0)
-    families = leading_components(points), points[:, np.ptp(points, axis=0) > 0]
-    return any(discoveries(valley_test(axes, rng)).any() for axes in families)
-
-
-def has_gaps(points: np.ndarray, n_clusters: int) -> bool:
-    """Whether the rows fall into clusters more readily than one Gaussian cloud's would."""
-    Z = leading_components(points)
-    return not explains_gaps(fit_mixture(Z, np.ones((len(Z), 1)), steps=1), Z, n_clusters)
 
 
 def read_out(

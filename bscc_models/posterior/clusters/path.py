@@ -49,7 +49,7 @@ def sampled_path(
     names = [field.name for field in fields(edges.prior)]  # type: ignore[arg-type]
     check_choice("parameter", parameter, ["fusion", *names])
     kept = {"average": ["centers"], "keep": []} if estimate == "mean" else {}
-    starts = None
+    starts, real = None, slice(graph.n_edges)  # any further edges are padding
     for value in values:
         if parameter == "fusion":
             moved = edges._replace(weight=edges.weight * value)
@@ -63,7 +63,10 @@ def sampled_path(
         if estimate == "mean":
             yield chains.means["centers"][0]
         else:
-            yield weighted_posterior_mean(here, graph, {k: a[0] for k, a in chains.draws.items()})
+            draws = {name: each[0] for name, each in chains.draws.items()}
+            draws["edge_precision"] = draws["edge_precision"][:, real]
+            unpadded = moved._replace(exponent=moved.exponent[real], weight=moved.weight[real])
+            yield weighted_posterior_mean(here._replace(edges=unpadded), graph, draws)
 
 
 def reweighted_path(

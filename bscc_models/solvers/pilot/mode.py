@@ -11,6 +11,9 @@ from bscc_models.solvers.pilot.evidence import NO_SHRINKAGE, squared_gaps
 from bscc_models.solvers.pilot.spectrum import Leverages, spectrum
 from samplers.clustering import ClusteringProblem, Factors
 from samplers.clustering.state import LARGEST_PRECISION
+from samplers.scales import ScalePrior
+
+_BLOCK = 256  # factors are maximised this many at a time, so that one program serves every graph
 
 
 class Mode(NamedTuple):
@@ -47,19 +50,24 @@ def _maximized(
 ) -> np.ndarray:
     """The expected squared norm is that of the mean plus the posterior's share of the leverage."""
     expected = squares + np.maximum(leverages.prior - leverages.determined, 0) / strength
+    blocks = -(-len(strength) // _BLOCK)
+    arrays = (factors.exponent, factors.weight, expected, strength)
+    rows = zip(*(np.resize(a, (blocks, _BLOCK)) for a in arrays), strict=True)
     with jax.enable_x64(True):
-        best = np.asarray(_bisect(factors, expected, strength))
-    return np.clip(best, NO_SHRINKAGE, LARGEST_PRECISION)
+        best = np.concatenate([_bisect(factors.prior, *row) for row in rows])
+    return np.clip(best[: len(strength)], NO_SHRINKAGE, LARGEST_PRECISION)
 
 
 @jax.jit
-def _bisect(factors: Factors, squares: jax.Array, strength: jax.Array) -> jax.Array:
+def _bisect(
+    prior: ScalePrior, q: jax.Array, weight: jax.Array, squares: jax.Array, strength: jax.Array
+) -> jax.Array:
     """Maximise each factor's objective, which is concave in log w, by the sign of its slope."""
 
     def objective(log_strength: jax.Array) -> jax.Array:
-        log_w = log_strength - 2 * jnp.log(factors.weight)
-        factor = (factors.exponent * log_w - jnp.exp(log_strength) * squares) / 2
-        return (factor + factors.prior.log_density(log_w, factors.exponent)).sum()
+        log_w = log_strength - 2 * jnp.log(weight)
+        factor = (q * log_w - jnp.exp(log_strength) * squares) / 2
+        return (factor + prior.log_density(log_w, q)).sum()
 
     def halve(step: jax.Array, point: jax.Array) -> jax.Array:
         return point + jnp.sign(jax.grad(objective)(point)) * 4 * 0.5**step

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bscc_models.graphs.graph import Graph
-from bscc_models.posterior.clusters.membership import has_gaps, has_valley
 from bscc_models.solvers.pilot.metric import Metric, filled, learn_metric
-from bscc_models.solvers.pilot.screening import smooth_columns
+from bscc_models.solvers.pilot.mixture import explains_gaps, fit_mixture, leading_components
+from bscc_models.solvers.pilot.screening import discoveries, smooth_columns, valley_test
 from bscc_models.solvers.pilot.selection import Choice, choose, neighbor_counts, neighbor_graphs
 
 
@@ -49,8 +49,8 @@ def make_plan(
         metric = metric._replace(structured=metric.structured | smooth_columns(values, graph))
         clustered = bool(metric.structured.any())
     else:
-        clustered = n_clusters is not None or has_valley(points)
-        clustered = clustered or (metric.structured.any() and has_gaps(points, choice.n_clusters))
+        clustered = n_clusters is not None or _has_valley(points)
+        clustered = clustered or (metric.structured.any() and _has_gaps(points, choice.n_clusters))
     if n_clusters is None and not clustered:
         choice = choice._replace(n_clusters=1)
     return Plan(metric, points, choice)
@@ -59,3 +59,16 @@ def make_plan(
 def is_complete(graph: Graph) -> bool:
     """Whether the graph joins every pair, and so says nothing about which rows are close."""
     return 2 * graph.n_edges == graph.n_nodes * (graph.n_nodes - 1)
+
+
+def _has_valley(points: np.ndarray) -> bool:
+    """Whether the rows have more than one mode along a column or a leading principal axis."""
+    rng = np.random.default_rng(0)
+    families = leading_components(points), points[:, np.ptp(points, axis=0) > 0]
+    return any(discoveries(valley_test(axes, rng)).any() for axes in families)
+
+
+def _has_gaps(points: np.ndarray, n_clusters: int) -> bool:
+    """Whether the rows fall into clusters more readily than one Gaussian cloud's would."""
+    Z = leading_components(points)
+    return not explains_gaps(fit_mixture(Z, np.ones((len(Z), 1)), steps=1), Z, n_clusters)

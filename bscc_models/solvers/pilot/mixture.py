@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 from sklearn.utils.extmath import randomized_svd
 
+from bscc_models.graphs.cuts import embed
 from bscc_models.graphs.graph import Graph
-from bscc_models.posterior.clusters.cuts import embed
 from bscc_models.solvers.pilot.metric import some_rows, usual_neighbors
 
 _ROWS_PER_DIMENSION = 20
