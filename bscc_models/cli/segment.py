@@ -39,6 +39,9 @@ def segment(
     min_segment_size: Annotated[
         int | None, Option(min=1, metavar="N", help="Fuse smaller segments to a neighbour.")
     ] = None,
+    scoring: Annotated[
+        str, Option(metavar="NAME", help="What tunes a logistic model: auc or deviance.")
+    ] = "auc",
     neighbors: Annotated[int, Option(min=1, metavar="K", help="Neighbours of each row.")] = 10,
     graph: Annotated[
         str | None, Option(metavar="FILE", help=f"In place of the neighbour graph. {GRAPH_HELP}")
@@ -88,7 +91,7 @@ def segment(
     from bscc_models.estimators.network_lasso import NetworkLassoClassifier, NetworkLassoRegressor
     from bscc_models.report.segments import held_out_scores
 
-    model: Any = NetworkLassoClassifier(**arguments)
+    model: Any = NetworkLassoClassifier(scoring=scoring, **arguments)
     if family != "logistic":
         model = NetworkLassoRegressor(family=family, **arguments)
     job.fit(model, X, y)

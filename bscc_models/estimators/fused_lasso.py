@@ -24,7 +24,7 @@ from bscc_models.validation import (
 
 SMALLEST_SHARE = 1e-6  # of the largest penalty
 TUNING_TOL = 1e-5
-PATIENCE = 1.5  # decades of penalty without improvement, after which the search stops
+PATIENCE = 1.0  # decades of penalty without improvement, after which the search may stop
 
 
 class GraphFusedLasso(RegressorMixin, Estimator):
@@ -156,7 +156,8 @@ class GraphFusedLasso(RegressorMixin, Estimator):
             score = solver.bic(solution) if self.alpha == "bic" else sum(next(errors)) / n
             tried.append((alpha, freedom, score))
             best = min(tried, key=lambda row: row[2])
-            if alpha < best[0] / 10**PATIENCE and freedom > max(2 * best[1], n / 10):
+            grown = freedom >= min(2 * best[1] + 5, min(n, solver.graph.n_nodes) / 2)
+            if grown and alpha < best[0] / 10**PATIENCE:
                 break
         criterion = "bic" if self.alpha == "bic" else "mean_squared_error"
         self.tuning_ = pd.DataFrame(tried, columns=["alpha", "degrees_of_freedom", criterion])

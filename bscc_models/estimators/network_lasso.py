@@ -139,8 +139,8 @@ class NetworkLassoClassifier(ClassifierMixin, NetworkLasso):
 
     Parameters
     ----------
-    scoring : {"deviance", "auc"}
-        What cross-validation chooses ``alpha`` by.
+    scoring : {"auc", "deviance"}
+        What cross-validation chooses ``alpha`` by; the deviance if a fold has one class only.
     threshold : "balanced" or float
         The probability from which `predict` answers ``classes_[1]``. "balanced" maximises
         sensitivity plus specificity, on held-out rows where there was cross-validation.
@@ -159,7 +159,7 @@ class NetworkLassoClassifier(ClassifierMixin, NetworkLasso):
         graph_features: Any = None,
         covariates: Any = None,
         *,
-        scoring: str = "deviance",
+        scoring: str = "auc",
         threshold: float | str = "balanced",
         method: str = "iwls",
         adaptive: bool = True,

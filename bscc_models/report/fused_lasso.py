@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import counted
+from bscc_models.report.canvas import is_line, paint_nodes
 from bscc_models.report.story import Section, Story
 from bscc_models.report.style import ACCENT, INK, MUTED, axes
 
@@ -45,14 +46,11 @@ def describe(model: Any) -> Story:
 
 
 def plot_fused_lasso(model: Any, ax: Axes | None = None) -> Axes:
-    """Draw the coefficients as an image, on a map, or else in the nodes' order."""
+    """Draw the coefficients along their chain, or as colours on their image, map or graph."""
     check_is_fitted(model)
     ax, graph, coef = axes(ax), model.graph_, model.coef_
-    if graph.shape is not None and len(graph.shape) == 2:
-        ax.figure.colorbar(ax.imshow(coef.reshape(graph.shape)), ax=ax)
-    elif graph.coordinates is not None:
-        size = np.clip(16_000 / len(coef), 1, 40)
-        ax.figure.colorbar(ax.scatter(*graph.coordinates.T, c=coef, s=size, linewidths=0), ax=ax)
+    if not is_line(graph):
+        ax.figure.colorbar(paint_nodes(ax, graph, coef), ax=ax)
     else:
         if not hasattr(model, "n_features_in_"):
             ax.plot(model._response, ".", color=MUTED, markersize=3)

@@ -111,7 +111,7 @@ class ClusteringSolver:
         self.n_iter = 0
         self._system, self._weights = EdgeSystem(len(X), graph.edges), graph.weights
         self._plain = Proximity((X - self.means).T)
-        self._starts: dict[type, Iterate] = {}
+        self._starts: dict[type, tuple[float, Solution]] = {}
 
     def solve(self, gamma: float, tol: float) -> Clustering:
         """Solve at one penalty, to a duality gap of ``tol`` times the objective."""
@@ -164,12 +164,19 @@ class ClusteringSolver:
         return min(float(np.quantile(earliest[lengths > 0], share)), 0.5 * last), 1.05 * last
 
     def _minimise(self, loss: Proximity, gamma: float, tol: float) -> Solution:
-        start = self._starts.get(type(loss)) or loss.start(loss.target, self._system)
+        start = loss.start(loss.target, self._system)
         if gamma == 0:  # known in closed form; iterating would blur duplicates by rounding
-            start = loss.start(loss.target, self._system)
             forces = loss.node_multiplier(loss.target, 1.0)
             point = start._replace(values=loss.target - forces, forces=forces)
             return Solution(point, loss.value(point.values), 0.0, 0, True)
+        if type(loss) in self._starts:  # a cut edge's flow stays at its capacity
+            earlier, last = self._starts[type(loss)]
+            start = last.point
+            cut = start.labels[self._system.heads] != start.labels[self._system.tails]
+            is_final = loss is self._plain and gamma >= earlier and not cut.any()
+            if is_final and last.gap <= tol * last.objective:
+                return last
+            start = start._replace(flows=start.flows * np.where(cut, gamma / earlier, 1.0))
         solution = solve_fusion(
             loss,
             self._system,
@@ -179,7 +186,7 @@ class ClusteringSolver:
             tol=tol,
             max_iter=self.max_iter,
         )
-        self._starts[type(loss)] = solution.point
+        self._starts[type(loss)] = gamma, solution
         self.n_iter += solution.n_iter
         if not solution.converged:
             self.unfinished.append(solution)

@@ -49,7 +49,7 @@ def run_method(
     """Fit one of `METHODS` on the training rows, and predict the test rows.
 
     M1 is told the true segments and M3 their number. ``settings`` go to the classifier of M4 to
-    M6; the slides' own are ``n_neighbors=5, scoring="auc"``.
+    M6; the slides' own are ``n_neighbors=5, min_segment_size=1``.
     """
     check_choice("method", method, METHODS)
     if method in ("M4", "M5", "M6"):

@@ -36,6 +36,9 @@ class EdgeSystem:
         rows, columns = np.r_[self.heads, nodes], np.r_[self.tails, nodes]
         self._upper = sparse.csc_matrix((np.arange(1.0, len(rows) + 1), (rows, columns)))
         self._slots = self._upper.data.astype(np.intp) - 1
+        self._links = self._upper.T.copy()
+        self._owners = nodes.astype(self._upper.indices.dtype).repeat(np.diff(self._upper.indptr))
+        self._joined, self._labels = np.zeros(len(edges), dtype=bool), nodes
         self._factor: qdldl.Solver | None = None
 
     def differences(self, values: np.ndarray) -> np.ndarray:
@@ -57,10 +60,14 @@ class EdgeSystem:
 
     def groups(self, joined: np.ndarray) -> np.ndarray:
         """Label the components of the edges in the mask ``joined``, from 0 in node order."""
-        kept = np.r_[joined, np.ones(self.n_nodes, dtype=bool)][self._slots]
-        starts = np.r_[0, np.cumsum(kept, dtype=np.int32)][self._upper.indptr]
-        links = (np.ones(starts[-1]), self._upper.indices[kept], starts.astype(np.int32))
-        return connected_components(sparse.csr_array(links, self._upper.shape), directed=False)[1]
+        if not np.array_equal(joined, self._joined):
+            loose = ~np.concatenate([joined, np.ones(self.n_nodes, dtype=bool)])[self._slots]
+            self._links.indices = np.where(loose, self._owners, self._upper.indices)  # as loops
+            self._joined, self._labels = (
+                joined,
+                connected_components(self._links, directed=False)[1],
+            )
+        return self._labels
 
     def matrix(self, stiffness: np.ndarray, diagonal: np.ndarray | float) -> sparse.csr_matrix:
         """Return Dᵀ diag(stiffness) D + diag(diagonal)."""

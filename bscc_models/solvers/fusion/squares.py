@@ -116,18 +116,25 @@ class Regression(_Lasso):
     def lower_bound(self, system: EdgeSystem, capacity: np.ndarray, at: Iterate) -> float:
         """Maximise ⟨y, θ⟩ − ½‖θ‖² along a θ for which Xᵀθ = Dᵀflows + forces within bounds.
 
-        θ is the residual. What the multipliers fail to balance is routed through the edges with
-        most room, and θ is then scaled down until every bound holds.
+        θ is the residual, adjusted to balance the pull on each fused group. What the multipliers
+        still fail to balance is routed through the edges with most room, and θ is then scaled
+        down until every bound holds.
         """
         room = capacity - np.abs(at.flows[0]) + 1e-6 * capacity
         node_room = self.penalty - np.abs(at.forces[0]) + 1e-6 * self.penalty
         direction = self.y - self.X @ at.values[0]
+        pull = system.divergence(at.flows) + at.forces
+        free = np.unique(at.labels[at.values[0] != 0])
+        if 0 < len(free) <= len(self.y):
+            levels = group_means(self.X, at.labels)[:, free].T
+            wanted = group_means(pull, at.labels)[0, free] - levels @ direction
+            direction = direction + linalg.lstsq(levels, wanted, lapack_driver="gelsy")[0]
         if self.penalty == 0:  # nothing holds a component's level, so no force may act on it
             components = system.groups(capacity > 0)
             levels = group_means(self.X, components)
             direction = direction - levels @ np.linalg.lstsq(levels, direction)[0]
             node_room[np.unique(components, return_index=True)[1]] = capacity.max(initial=0) or 1.0
-        excess = self.X.T @ direction - system.divergence(at.flows) - at.forces
+        excess = self.X.T @ direction - pull
         potential = system.twin.factor(room, node_room)(excess)
         flows = np.abs(at.flows + room * system.differences(potential))[0]
         overload = np.max(flows[capacity > 0] / capacity[capacity > 0], initial=1.0)

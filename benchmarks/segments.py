@@ -1,0 +1,145 @@
+"""Accuracy of the network GLMs: the slides' scenarios, and four public tables.
+
+Name parts to run only those: ``python -m benchmarks.segments d3 d1 real``.
+"""
+
+import sys
+
+import numpy as np
+import pandas as pd
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from benchmarks.common import data_path, show, timed
+from bscc_models import NetworkLassoClassifier, NetworkLassoRegressor
+from bscc_models.studies.segment_methods import METHODS, PLACE, run_method, score_method
+from bscc_models.studies.segmentation import SEGMENT_COEFFICIENTS, simulate_purchases
+
+REPLICATES = 20
+FOREST = {"n_estimators": 300, "min_samples_leaf": 5, "random_state": 0}
+
+
+def local_logistic(train: pd.DataFrame, y: np.ndarray, test: pd.DataFrame) -> np.ndarray:
+    """A logistic fit around each test row, with a Gaussian kernel of bandwidth 0.15."""
+    squares = np.sum((test[PLACE].to_numpy()[:, None] - train[PLACE].to_numpy()) ** 2, axis=2)
+    weights, design = np.exp(-squares / (2 * 0.15**2)), np.c_[np.ones(len(y)), train["x3"]]
+    outer, coef = np.einsum("ij,ik->ijk", design, design).reshape(-1, 4), np.zeros((len(test), 2))
+    for _ in range(8):
+        mean = 1 / (1 + np.exp(-coef @ design.T))
+        hessian = ((weights * mean * (1 - mean)) @ outer).reshape(-1, 2, 2) + 0.1 * np.eye(2)
+        gradient = (weights * (y - mean)) @ design - 0.1 * coef
+        coef += np.linalg.solve(hessian, gradient[..., None])[..., 0]
+    return coef[:, 0] + coef[:, 1] * test["x3"].to_numpy()
+
+
+def d3() -> None:
+    """The slides' 720 training rows. Scoring 2,000 test rows, not 180, only lowers the noise."""
+    rows = []
+    for seed in range(REPLICATES):
+        train, test = simulate_purchases("D3", 2720, seed).split(720 / 2720)
+        for method in ("M1", "M2", "M6"):
+            scores = score_method(run_method(method, train, test, seed), train, test)
+            rows.append({"method": METHODS[method], **scores})
+        forest = RandomForestClassifier(**FOREST).fit(train.X, train.y).predict_proba(test.X)[:, 1]
+        local = local_logistic(train.X, train.y, test.X)
+        for name, scores in (("random forest", forest), ("local logistic", local)):
+            rows.append({"method": name, "auc": roc_auc_score(test.y, scores)})
+    by_method = pd.DataFrame(rows).groupby("method", sort=False)
+    table = by_method.agg(
+        auc=("auc", "mean"),
+        auc_se=("auc", "sem"),
+        segments=("n_segments", "median"),
+        frobenius=("frobenius_error", "mean"),
+        frobenius_se=("frobenius_error", "sem"),
+    )
+    title = f"D3, {REPLICATES} replicates. Targets: AUC >= 0.85, 4 to 6 segments, Frobenius <= 35"
+    show(table.reset_index().to_dict("records"), title)
+
+
+def d1() -> None:
+    """Each true segment's mean coefficients, beside those of fits that know the segments."""
+    found: dict[str, list[np.ndarray]] = {"M1": [], "M6": []}
+    for seed in range(REPLICATES):
+        train, test = simulate_purchases("D1", seed=seed).split()
+        for method, estimates in found.items():
+            coef = run_method(method, train, test, seed).coef
+            estimates.append(np.ravel([coef[train.labels == k].mean(axis=0) for k in (0, 1)]))
+    ours, told = np.array(found["M6"]), np.array(found["M1"])
+    table = {
+        "coefficient": ["1: b0", "1: b1", "2: b0", "2: b1"],
+        "true": SEGMENT_COEFFICIENTS[:2].ravel(),
+        "adaptive IWLS": ours.mean(axis=0),
+        "s.d. of one fit": ours.std(axis=0, ddof=1),
+        "s.e. of the mean": ours.std(axis=0, ddof=1) / np.sqrt(REPLICATES),
+        "true segments": told.mean(axis=0),
+    }
+    title = f"D1, {REPLICATES} replicates. Target: unbiased within standard error"
+    show(pd.DataFrame(table).to_dict("records"), title)
+
+
+def public_tables() -> list[tuple[str, pd.DataFrame, pd.Series, list[str], str]]:
+    """Return each table's name, columns, response, graph features and target."""
+    houses = pd.read_csv(data_path("sacramento") / "normalized.csv")
+    stores, juice, crackers = (
+        pd.read_csv(data_path(name) / "data.csv") for name in ("katrina", "oj", "cracker")
+    )
+    at_home = ["latitude", "longitude"]
+    offers = ["LoyalCH", "SalePriceCH", "SalePriceMM", "SpecialCH", "SpecialMM"]
+    categories = {"StoreID": "category"}, {"household": "category"}
+    shelf = crackers.drop(columns=["choice", "label"]).astype(categories[1])
+    return [
+        (
+            "sacramento",
+            houses[[*at_home, "beds", "baths", "sq__ft"]],
+            houses["price_normalized"],
+            at_home,
+            "MSE <= 1.1 x forest",
+        ),
+        ("katrina", stores.iloc[:, 1:11], stores["label"], ["long", "lat"], "AUC >= forest - 0.02"),
+        (
+            "oj",
+            juice[["StoreID", *offers]].astype(categories[0]),
+            juice["label"],
+            ["StoreID"],
+            "AUC >= global",
+        ),
+        ("cracker", shelf, crackers["label"], ["household"], "AUC >= global"),
+    ]
+
+
+def real() -> None:
+    """Five outer folds; all tuning happens inside each."""
+    rows = []
+    for name, X, y, place, target in public_tables():
+        binary = y.nunique() == 2
+        ours = (NetworkLassoClassifier if binary else NetworkLassoRegressor)(place, random_state=0)
+        line = make_pipeline(
+            StandardScaler(), LogisticRegression() if binary else LinearRegression()
+        )
+        forest = (RandomForestClassifier if binary else RandomForestRegressor)(**FOREST)
+        folds = (StratifiedKFold if binary else KFold)(5, shuffle=True, random_state=0)
+        scoring, row = "roc_auc" if binary else "neg_mean_squared_error", {"table": name}
+        for label, model, columns in (
+            ("one global model", line, X.drop(columns=place)),
+            ("forest", forest, pd.get_dummies(X)),
+            ("segments", ours, X),
+        ):
+            with timed() as elapsed:
+                row[label] = abs(
+                    cross_val_score(model, columns, y, cv=folds, scoring=scoring).mean()
+                )
+        rows.append({**row, "cpu s a fit": elapsed.cpu / 5, "target": target})
+    show(rows, "Public tables, 5-fold: mean squared error for sacramento, else AUC")
+
+
+def main(parts: tuple[str, ...] = ("d3", "d1", "real")) -> None:
+    for part in parts:
+        {"d3": d3, "d1": d1, "real": real}[part]()
+
+
+if __name__ == "__main__":
+    main(tuple(sys.argv[1:]) or ("d3", "d1", "real"))
