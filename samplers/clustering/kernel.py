@@ -87,7 +87,7 @@ class ConvexClusteringGibbs(SweepKernel):
             shift += problem.features.strength(position.features)
             freedom += problem.features.exponent.sum()
         weights = problem.edges.strength(position.edges)
-        gaussian = gaussian_for(*X.shape, len(weights), self.solver)
+        gaussian = gaussian_for(X.shape, len(weights), self.solver)
         law = gaussian.of(problem.layout, weights, shift, X)
         squares = problem.noise_squares + jnp.maximum((X**2).sum() - law.quadratic().sum(), 0)
         sigma2 = squares / (2 * gamma(noise_key, freedom / 2))
@@ -95,12 +95,12 @@ class ConvexClusteringGibbs(SweepKernel):
 
 
 def gaussian_for(
-    n: int, p: int, n_edges: int, solver: str = "auto"
+    shape: tuple[int, ...], n_edges: int, solver: str = "auto"
 ) -> type[DenseGaussian | SparseGaussian]:
     """Return the named way to draw the centres, or the cheaper one for this shape."""
     if solver not in ("auto", "dense", "sparse"):
         raise ValueError(f"solver must be 'auto', 'dense' or 'sparse'; got {solver!r}.")
-    dense, sparse = sweep_costs(n, p, n_edges)
+    dense, sparse = sweep_costs(shape[0], shape[1], n_edges)
     if solver == "sparse" or (solver == "auto" and sparse < dense):
         return SparseGaussian
     return DenseGaussian

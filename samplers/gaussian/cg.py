@@ -46,7 +46,7 @@ def conjugate_gradients(
     count, value, residual, _, _ = jax.lax.while_loop(
         lambda carry: (carry[0] < max_iterations) & unmet(carry[2]), step, start
     )
-    return Solution(value, count, ~unmet(residual))
+    return Solution(value, jnp.asarray(count), ~unmet(residual))
 
 
 def _dots(first: Array, second: Array) -> Array:

@@ -99,7 +99,7 @@ def slot_weights(layout: Layout, weights: Array) -> Array:
 def sum_slots(layout: Layout, coefficients: Array, index: Array, values: Array, n: int) -> Array:
     """Return, for each of the n nodes, the sum over its slots of coefficient × values[index]."""
     bundles = sum(c[:, None] * _rows(values, i) for c, i in zip(coefficients, index, strict=True))
-    return sum_bundles(layout, bundles, n)
+    return sum_bundles(layout, jnp.asarray(bundles), n)
 
 
 def sum_bundles(layout: Layout, bundles: Array, n: int) -> Array:

@@ -115,7 +115,7 @@ def _log_factor(factors: Factors, precision: np.ndarray) -> np.ndarray:
 def _draw_centers(
     key: jax.Array, problem: ClusteringProblem, w: jax.Array, v: jax.Array, sigma: jax.Array
 ) -> jax.Array:
-    gaussian = gaussian_for(*problem.X.shape, len(w))
+    gaussian = gaussian_for(problem.X.shape, len(w))
 
     def step(X: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         center_key, cell_key = jax.random.split(key)

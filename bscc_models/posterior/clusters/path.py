@@ -48,7 +48,7 @@ def sampled_path(
     edges = problem.edges
     names = [field.name for field in fields(edges.prior)]  # type: ignore[arg-type]
     check_choice("parameter", parameter, ["fusion", *names])
-    kept = {"average": ["centers"], "keep": []} if estimate == "mean" else {}
+    kept: dict[str, Any] = {"average": ["centers"], "keep": []} if estimate == "mean" else {}
     starts, real = None, slice(graph.n_edges)  # any further edges are padding
     for value in values:
         if parameter == "fusion":

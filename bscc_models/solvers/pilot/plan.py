@@ -50,7 +50,7 @@ def make_plan(
         clustered = bool(metric.structured.any())
     else:
         clustered = n_clusters is not None or _has_valley(points)
-        clustered = clustered or (metric.structured.any() and _has_gaps(points, choice.n_clusters))
+        clustered = clustered or (any(metric.structured) and _has_gaps(points, choice.n_clusters))
     if n_clusters is None and not clustered:
         choice = choice._replace(n_clusters=1)
     return Plan(metric, points, choice)

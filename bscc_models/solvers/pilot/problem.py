@@ -78,19 +78,19 @@ def clustering_problem(
         _check_proper(edges, features, graph, p)
 
     idle = max(pad_to - graph.n_edges, 0)
-    edges = edges._replace(
-        exponent=np.pad(edges.exponent, (0, idle)),
-        weight=np.pad(edges.weight, (0, idle), constant_values=1),
-        reference=np.pad(edges.reference, (0, idle), constant_values=1),
-    )
+    padded: dict[str, Any] = {
+        name: np.pad(getattr(edges, name), (0, idle), constant_values=value)
+        for name, value in (("exponent", 0), ("weight", 1), ("reference", 1))
+    }
+    data: dict[str, Any] = {  # NumPy, so that they stay float64 whatever JAX's setting
+        "X": values,
+        "observed": None if observed.all() else observed,
+        "noise_freedom": np.float64(NOISE_FREEDOM),
+        "noise_squares": NOISE_SHARE * np.mean(values**2),
+    }
+    layout = lay_out(np.pad(graph.edges, ((0, idle), (0, 0))), n)
     return ClusteringProblem(
-        X=values,
-        observed=None if observed.all() else observed,
-        layout=lay_out(np.pad(graph.edges, ((0, idle), (0, 0))), n),
-        edges=edges,
-        features=features,
-        noise_freedom=np.float64(NOISE_FREEDOM),
-        noise_squares=NOISE_SHARE * np.mean(values**2),
+        layout=layout, edges=edges._replace(**padded), features=features, **data
     )
 
 
