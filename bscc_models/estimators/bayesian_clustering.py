@@ -14,6 +14,7 @@ from bscc_models.posterior.clusters.centers import weighted_posterior_mean
 from bscc_models.posterior.clusters.membership import consensus, read_out, vote
 from bscc_models.posterior.clusters.relevance import relevant_features
 from bscc_models.posterior.idata import pooled, to_datatree
+from bscc_models.solvers.pilot.metric import filled
 from bscc_models.solvers.pilot.mode import find_mode
 from bscc_models.solvers.pilot.plan import Plan, is_complete, make_plan
 from bscc_models.solvers.pilot.problem import check_priors, checked_feature_weights, given_graph
@@ -261,7 +262,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         if incomplete.any() and given is None:
             donors = ~incomplete if (~incomplete).mean() > 0.2 else ~np.isnan(known).all(axis=1)
             flat = replicates.transpose(1, 0, 2)[donors].reshape(donors.sum(), -1)
-            votes = vote(known[donors], flat, known[incomplete])
+            votes = vote(filled(known)[donors], flat, known[incomplete])
             replicates[:, incomplete] = votes.reshape(len(votes), len(replicates), -1).swapaxes(
                 0, 1
             )

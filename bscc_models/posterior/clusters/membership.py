@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.cluster.hierarchy import cut_tree, linkage
 from sklearn.cluster import KMeans
-from sklearn.metrics import adjusted_rand_score, pairwise_distances_chunked
+from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import NearestNeighbors
 
 from bscc_models.graphs.cuts import affinity, assign, embed, indicators
 from bscc_models.graphs.graph import Graph
@@ -69,26 +70,24 @@ def consensus(replicates: np.ndarray) -> np.ndarray:
 
 
 def vote(known: np.ndarray, memberships: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Give each point the memberships of its nearest known rows, weighted by 1 / distance².
+    """Give each point the memberships of its nearest complete known rows, weighted by 1 / distance².
 
     Distances use the columns that a point has. With few of them many rows are about as near, so
     an incomplete point weights its neighbours equally; with none, it gets the clusters' shares.
     """
-    incomplete = np.isnan(points).any(axis=1)
-
-    def from_nearest(distances: np.ndarray, first: int) -> np.ndarray:
-        nearest = np.argpartition(distances, min(_VOTERS, len(known)) - 1, axis=1)[:, :_VOTERS]
-        squares = np.nan_to_num(np.take_along_axis(distances, nearest, axis=1)) ** 2
-        weights = 1 / (squares + 1e-12 * np.mean(known**2) + 1e-300)
-        weights[incomplete[first : first + len(weights)]] = 1
-        weights /= weights.sum(axis=1, keepdims=True)
-        return np.einsum("nv,nvk->nk", weights, memberships[nearest])
-
-    chunks = pairwise_distances_chunked(
-        points, known, reduce_func=from_nearest, metric="nan_euclidean", working_memory=64
-    )
-    votes = np.vstack(list(chunks))
-    votes[np.isnan(points).all(axis=1)] = memberships.mean(axis=0)
+    votes = np.tile(memberships.mean(axis=0), (len(points), 1))
+    missing = np.isnan(points).mean(axis=1)
+    for rows, metric in (
+        (missing == 0, "euclidean"),
+        ((missing > 0) & (missing < 1), "nan_euclidean"),
+    ):
+        if rows.any():
+            search = NearestNeighbors(n_neighbors=min(_VOTERS, len(known)), metric=metric)
+            distances, nearest = search.fit(known).kneighbors(points[rows])
+            weights = 1 / (distances**2 + 1e-12 * np.mean(known**2))
+            weights[missing[rows] > 0] = 1
+            weights /= weights.sum(axis=1, keepdims=True)
+            votes[rows] = np.einsum("nv,nvk->nk", weights, memberships[nearest])
     return votes
 
 
