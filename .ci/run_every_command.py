@@ -19,6 +19,7 @@ LINES = [
     "price buy table.csv --price c --cost -3 --low -2 --high 2 --out prices.csv",
     "predict cluster table.csv --out predictions.csv",
     "report cluster --out again.html",
+    "run batch.toml --jobs 2 --out batch",
 ]
 
 
@@ -35,6 +36,10 @@ def main() -> None:
     table["bought"] = (table["c"] < rng.normal(size=40)).astype(int)
     table.to_csv("table.csv")
     table.to_excel("table.xlsx")
+    Path("batch.toml").write_text(
+        'replicates = 2\ndata.path = "table.csv"\n'
+        'estimators = { model = "ConvexClustering", params.n_clusters = 2 }\n'
+    )
 
     for line in LINES:
         print(f"bscc {line}", flush=True)

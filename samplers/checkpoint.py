@@ -68,7 +68,7 @@ class Checkpoints:
 
     def read(self, like: list[Any]) -> Iterator[Segment]:
         """Yield the segments up to the first missing or damaged one; ``like`` are positions."""
-        structure = jax.tree.structure(like)
+        structure: Any = jax.tree.structure(like)
         while True:
             try:
                 with self._path().open("rb") as file:
@@ -77,7 +77,10 @@ class Checkpoints:
                 leaves = [arrays[f"position.{i}"] for i in range(structure.num_leaves)]
             except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
                 return
-            grown = {k: tuple(v) if isinstance(v, list) else v for k, v in header["kernel"].items()}
+            grown: dict[str, Any] = {
+                name: tuple(value) if isinstance(value, list) else value
+                for name, value in header["kernel"].items()
+            }
             self._step = header["step"]
             yield Segment(
                 self._step,

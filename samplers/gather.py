@@ -7,6 +7,7 @@ only one of them is ever awake, so the tasks need not be thread-safe.
 
 import contextvars
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from typing import Any
@@ -66,14 +67,16 @@ class _Task:
     def proceed(self) -> bool:
         """Let the function go on until it pauses or ends, and return whether it has ended."""
         self.run, self.bytes = None, 0
-        self._wake.release()
-        self._asleep.acquire()
+        with warnings.catch_warnings():  # so that the function's own filters stay its own
+            self._wake.release()
+            self._asleep.acquire()
         return self.outcome.done()
 
     def cancel(self) -> None:
         """Make the function's present or next pause raise, so that it unwinds."""
         self._cancelled = True
-        self._wake.release()
+        if self.run is not None:
+            self.proceed()
 
     def _work(self, function: Callable[[], Any]) -> None:
         hand_over.set(self._pause)
@@ -87,7 +90,9 @@ class _Task:
     def _pause(self, run: Run) -> None:
         if not self._cancelled:
             self.run, self.bytes = run, run.kept_bytes()
+            own = warnings.filters, warnings.showwarning
             self._asleep.release()
             self._wake.acquire()
+            warnings.filters, warnings.showwarning = own
         if self._cancelled:
             raise CancelledError

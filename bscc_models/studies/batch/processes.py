@@ -1,0 +1,96 @@
+"""Workers on this machine: one process a core, each replaced if it dies."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from multiprocessing.connection import wait
+from typing import Any
+
+from bscc_models.studies.batch.fitting import Hardware, Job, Outcome, run_jobs
+
+_ATTEMPTS = 2
+DIED = "The worker died each time that it ran this fit, perhaps for lack of memory."
+
+
+def run_in_processes(
+    jobs: Sequence[Job], hardware: Hardware, deliver: Callable[[Outcome], Any], n_processes: int
+) -> None:
+    """Hand each free worker the next job. One that kills two workers is delivered as failed."""
+    queue, deaths = deque(jobs), Counter[str]()
+    workers: dict[Any, _Worker] = {}
+    try:
+        while queue or workers:
+            while len(workers) < n_processes and len(queue) > sum(
+                not w.job for w in workers.values()
+            ):
+                worker = _Worker(hardware)
+                workers[worker.pipe] = worker
+            for pipe in wait(list(workers)):
+                worker = workers[pipe]
+                try:
+                    outcome = worker.pipe.recv()
+                except (EOFError, ConnectionError):
+                    workers.pop(pipe).stop()
+                    if worker.job is None:
+                        raise ChildProcessError(
+                            "A worker could not start. In a script, call run_study under "
+                            "`if __name__ == '__main__':`, or with n_jobs=1"
+                        ) from None
+                    deaths[name := worker.job[0].id] += 1
+                    if deaths[name] < _ATTEMPTS:
+                        queue.appendleft(worker.job)
+                    else:
+                        deliver(Outcome(name, error=DIED))
+                    continue
+                if outcome is not None:
+                    deliver(outcome)
+                if queue:
+                    worker.give(queue.popleft())
+                else:
+                    workers.pop(pipe).stop()
+    finally:
+        for worker in workers.values():
+            worker.stop()
+
+
+class _Worker:
+    def __init__(self, hardware: Hardware) -> None:
+        context = multiprocessing.get_context("spawn")  # JAX does not survive a fork
+        self.pipe, theirs = context.Pipe()
+        self.job: Job | None = None
+        self._process = context.Process(target=_serve, args=(theirs, hardware))
+        self._process.start()
+        theirs.close()
+
+    def give(self, job: Job) -> None:
+        self.job = job
+        try:
+            self.pipe.send(job)
+        except ConnectionError:  # it has died, which the next recv will show
+            return
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self.pipe.close()
+
+
+def _serve(pipe: Any, hardware: Hardware) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and stops us
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    try:
+        pipe.send(None)
+        while True:
+            run_jobs([pipe.recv()], hardware, pipe.send)
+    except (EOFError, ConnectionError):
+        return
+
+
+def _end_with_parent() -> None:
+    """Leave no orphan at work after ``kill -9``."""
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os._exit(1)

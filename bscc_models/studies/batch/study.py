@@ -1,0 +1,209 @@
+"""``run_study``: what ``bscc run`` does, as one Python call."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from bscc_models._wording import counted
+from bscc_models.errors import InputError
+from bscc_models.io import results as out_files
+from bscc_models.io.table import naming
+from bscc_models.studies.batch import cluster, tables
+from bscc_models.studies.batch.config import Config, parse_config, read_toml
+from bscc_models.studies.batch.fitting import Hardware, Job, Outcome, run_jobs
+from bscc_models.studies.batch.folder import BatchFolder
+from bscc_models.studies.batch.plan import Fit, plan_fits
+from bscc_models.studies.batch.processes import run_in_processes
+from bscc_models.validation import check_integer
+from samplers.execution import current_execution
+
+StrPath = str | os.PathLike[str]
+
+
+class Study(NamedTuple):
+    """A config, checked and laid out as fits. ``notes`` say how its files were read."""
+
+    config: Config
+    fits: list[Fit]
+    notes: list[str]
+
+
+class StudyResults(NamedTuple):
+    """The contents of results.csv and summary.csv."""
+
+    results: pd.DataFrame
+    summary: pd.DataFrame
+
+
+def plan_study(
+    config: StrPath | Mapping[str, Any],
+    *,
+    reduced: bool = False,
+    replicates: int | None = None,
+    data_dir: StrPath | None = None,
+) -> Study:
+    """Check a config and its data, and list its fits. The arguments are those of `run_study`."""
+    with ExitStack() as stack:
+        if isinstance(config, Mapping):
+            given, home, title = config, Path(), "Batch"
+        else:
+            stack.enter_context(naming(path := Path(config)))
+            given, home, title = read_toml(path), path.parent, path.stem
+        parsed, notes = parse_config(given, reduced), list[str]()
+        parsed = parsed.model_copy(update={"title": parsed.title or title})
+        folder = home / Path(parsed.data_dir).expanduser() if data_dir is None else Path(data_dir)
+        fits = plan_fits(parsed, folder, notes)
+    if replicates is not None:
+        most = check_integer("replicates", replicates)
+        fits = [fit for fit in fits if fit.replicate < most]
+    return Study(parsed, fits, notes)
+
+
+def run_study(
+    config: StrPath | Mapping[str, Any],
+    out: StrPath,
+    *,
+    reduced: bool = False,
+    replicates: int | None = None,
+    data_dir: StrPath | None = None,
+    device: str | None = None,
+    n_jobs: int | None = 1,
+    scheduler: str | None = None,
+    update: bool = False,
+    force: bool = False,
+    progress_bar: bool = False,
+    tell: Callable[[str], Any] = lambda note: None,
+) -> StudyResults:
+    """Run every fit of a config that the folder ``out`` does not yet hold, and write the tables.
+
+    Parameters
+    ----------
+    config : path or dict
+        A TOML file, or the tables that it would hold.
+    reduced : bool
+        Apply the config's ``reduced`` tables.
+    replicates : int, optional
+        Run only the first so many.
+    data_dir : path, optional
+        Where the config's paths start, in place of its ``data_dir``.
+    device : str, optional
+        In place of the config's.
+    n_jobs : int or None
+        Worker processes on a CPU; None is one a core. With 1 the fits run in this process.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then run the fits.
+    update, force : bool
+        If ``out`` holds another config's results: keep the fits that are unchanged, or none.
+    tell : callable
+        Hears the notes on the data and on resuming.
+    """
+    from bscc_models.report.study import render_study
+
+    if update and force:
+        raise InputError("--update keeps earlier fits and --force drops them. Choose one.")
+    if n_jobs is not None:
+        check_integer("n_jobs", n_jobs)
+    study = plan_study(config, reduced=reduced, replicates=replicates, data_dir=data_dir)
+    settings, fits, around = study.config, study.fits, current_execution()
+    folder = BatchFolder(Path(out), [fit.recipe.id for fit in fits], update, force)
+    hardware = Hardware(
+        device or settings.device or around.device,
+        around.chain_method if settings.chain_method == "auto" else settings.chain_method,
+        around.workers(),
+        folder.chains,
+        settings.checkpoint_seconds,
+    )
+    outcomes = folder.finished()
+    pending = {f.recipe.id: (f.recipe, f.source) for f in fits if f.recipe.id not in outcomes}
+    jobs = list(pending.values())
+    for note in study.notes:
+        tell(note)
+    if outcomes:
+        tell(f"{out} holds {counted(len(outcomes), 'finished fit')}, with {len(jobs):,} to go.")
+
+    def deliver(outcome: Outcome) -> None:
+        folder.add(outcome)
+        outcomes[outcome.id] = outcome
+        advance()
+
+    with (
+        _workers(hardware, n_jobs, scheduler if jobs else None, tell) as run,
+        _progress(progress_bar, len(outcomes), len(outcomes) + len(jobs)) as advance,
+    ):
+        folder.begin()
+        run(jobs, deliver)
+
+    metrics = tables.shown_metrics(settings.metrics, outcomes)
+    results = tables.results_table(fits, outcomes, metrics)
+    summary = tables.summary_table(fits, outcomes, metrics)
+    record = {
+        "command": "run",
+        "results": {"fits": len(fits), "failed": int((results["status"] == "failed").sum())},
+        "seed": settings.seed,
+        "settings": settings.model_dump(exclude_defaults=True),
+        "reduced": reduced,
+        "notes": study.notes,
+        "versions": out_files.versions(),
+    }
+    page = render_study(study, results, summary, metrics, folder.path)
+    folder.end(
+        {
+            "results.csv": out_files.csv_bytes(results),
+            "summary.csv": out_files.csv_bytes(summary),
+            out_files.REPORT_FILE: page.encode(),
+            out_files.SUMMARY_FILE: out_files.json_bytes(record),
+        }
+    )
+    return StudyResults(results, summary)
+
+
+@contextmanager
+def _workers(
+    hardware: Hardware, n_jobs: int | None, scheduler: str | None, tell: Callable[[str], Any]
+) -> Iterator[Callable[[Sequence[Job], Callable[[Outcome], None]], None]]:
+    """Reach the scheduler or check the device, and give the function that runs jobs there."""
+    if scheduler is not None:
+        with cluster.connect(scheduler) as client:
+            yield lambda jobs, deliver: cluster.run_on_cluster(
+                client, jobs, hardware, deliver, tell
+            )
+        return
+    cores = hardware.threads or 1
+    most = 1 if hardware.vectorises() else n_jobs or cores
+
+    def run(jobs: Sequence[Job], deliver: Callable[[Outcome], None]) -> None:
+        if (count := min(most, len(jobs))) <= 1:
+            run_jobs(jobs, hardware, deliver)
+        else:
+            run_in_processes(
+                jobs, replace(hardware, threads=max(cores // count, 1)), deliver, count
+            )
+
+    yield run
+
+
+@contextmanager
+def _progress(visible: bool, done: int, total: int) -> Iterator[Callable[[], None]]:
+    """Show a bar on a terminal, and a line for each tenth of the fits in a log."""
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    live = visible and console.is_terminal
+
+    def advance() -> None:
+        nonlocal done
+        done += 1
+        bar.update(task, completed=done)
+        if visible and not live and 10 * done // total > 10 * (done - 1) // total:
+            print(f"{done:,} of {counted(total, 'fit')} done", file=sys.stderr)
+
+    with Progress(*columns, console=console, transient=True, disable=not live) as bar:
+        task = bar.add_task("fitting", total=total, completed=done)
+        yield advance

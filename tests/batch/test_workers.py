@@ -1,0 +1,154 @@
+"""Real processes: the same table from this one, from killed local workers, and from Dask."""
+
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+
+import bscc_models as bm
+from bscc_models.studies.batch import cluster
+from tests.checks import counting_compilations
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs kill -9")]
+
+ROOT = Path(__file__).resolve().parents[2]
+# The first worker to reach this entry hangs in it, so that a kill always lands in mid-run.
+STALL = '[[estimators]]\nmodel = "tests.batch.doubles.Stalling"\ndata = ["last"]\n'
+STALL += '[[data]]\nname = "last"\nsimulator = "half_moons"\n'
+PATIENCE = 600
+
+
+def table(folder):
+    results = pd.read_csv(folder / "results.csv", dtype=str, keep_default_na=False)
+    return results.loc[:, ~results.columns.str.endswith("seconds")]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.1)
+    return found
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("workers")
+    (folder / "smoke.toml").write_text((ROOT / "configs" / "smoke.toml").read_text() + STALL)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def expected(home):
+    with counting_compilations() as seen:
+        bm.run_study(home / "smoke.toml", home / "local")
+    assert sum("advance" in str(name) for name in seen) == 1  # for six Gibbs fits
+    assert set(table(home / "local")["status"]) == {"ok"}
+    return table(home / "local")
+
+
+@pytest.fixture
+def start(home, tmp_path):
+    """Start a Python module as a process, which is killed at the end of the test."""
+    started = []
+    environment = os.environ | {
+        "PYTHONPATH": str(ROOT),
+        "STALL_FILE": str(tmp_path / "stalled"),
+        "JAX_COMPILATION_CACHE_DIR": os.environ.get("JAX_COMPILATION_CACHE_DIR", str(home / "jax")),
+        "DASK_TEMPORARY_DIRECTORY": str(tmp_path),
+    }
+
+    def python(*words):
+        started.append(subprocess.Popen([sys.executable, *map(str, words)], env=environment))
+        return started[-1]
+
+    yield python
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+def stalled_pid(folder):
+    path = folder / "stalled"
+    return int(wait_for(lambda: path.exists() and path.read_text()))
+
+
+def has_ended(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def test_a_run_killed_outright_leaves_no_worker_and_resumes(home, expected, start, tmp_path):
+    out, program = tmp_path / "out", "from bscc_models.cli import main; main()"
+    first = start("-c", program, "run", home / "smoke.toml", "--out", out, "--jobs", 2, "--quiet")
+    stalled_pid(tmp_path)
+    workers = psutil.Process(first.pid).children()
+    first.kill()
+    first.wait()
+    wait_for(lambda: all(map(has_ended, workers)))
+    done = {path: path.stat().st_mtime_ns for path in (out / "fits").glob("?" * 16 + ".json")}
+    assert 0 < len(done) < len(expected)
+
+    bm.run_study(home / "smoke.toml", out)
+    pd.testing.assert_frame_equal(table(out), expected)
+    assert done == {path: path.stat().st_mtime_ns for path in done}
+
+
+def test_dask_survives_the_loss_of_a_worker(home, expected, start, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=0,
+            host="127.0.0.1",
+            scheduler_port=0,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            local_directory=tmp_path,
+        ) as scheduler,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        address = scheduler.scheduler_address
+        options = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --no-nanny"
+        workers = [
+            start("-m", "dask", "worker", address, "--nthreads", 1, *options.split())
+            for _ in range(2)
+        ]
+
+        def kill_the_stalled_worker():
+            pid = stalled_pid(tmp_path)
+            next(worker for worker in workers if worker.pid == pid).kill()
+
+        killing = pool.submit(kill_the_stalled_worker)
+        bm.run_study(home / "smoke.toml", tmp_path / "out", scheduler=address)
+        killing.result()
+        assert sorted(worker.poll() or 0 for worker in workers) == [-9, 0]
+    pd.testing.assert_frame_equal(table(tmp_path / "out"), expected)
+
+
+def test_a_fit_that_kills_its_worker_fails_alone(tmp_path):
+    entry = {"model": "tests.batch.doubles.Threshold", "grid": {"fault": ["die", "none"]}}
+    given = {"data": {"simulator": "half_moons"}, "estimators": entry}
+    results = bm.run_study(given, tmp_path, n_jobs=2).results
+    assert results["status"].tolist() == ["failed", "ok"]
+    assert "worker died" in results["error"][0]
+
+
+def test_a_scheduler_that_does_not_answer_is_a_clear_error(tmp_path, home, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError("Timed out")
+
+    monkeypatch.setattr(pytest.importorskip("distributed"), "Client", refuse)
+    with pytest.raises(bm.InputError, match="No Dask scheduler answers"):
+        cluster.connect("tcp://127.0.0.1:1")
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(bm.InputError, match="dask extra"):
+        bm.run_study(home / "smoke.toml", tmp_path / "out", scheduler="tcp://127.0.0.1:1")
+    assert not (tmp_path / "out").exists()
