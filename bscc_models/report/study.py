@@ -44,7 +44,8 @@ def readable_summary(summary: pd.DataFrame, metrics: Sequence[str]) -> pd.DataFr
     ]
     table = pd.DataFrame({"estimator": names, "replicates": summary["replicates"].to_numpy()})
     for name in (name for name in metrics if summary[name].notna().any()):
-        table[name] = list(map(_with_error, summary[name], summary[f"{name}_se"]))
+        pairs = zip(summary[name], summary[f"{name}_se"], strict=True)
+        table[name] = [_with_error(*pair, is_count=name.startswith("n_")) for pair in pairs]
     return table
 
 
@@ -139,10 +140,10 @@ def _judge(results: pd.DataFrame, metrics: Sequence[str]) -> page.Verdict:
     return page.Verdict("fair" if reasons else "good", "Every fit finished.", reasons)
 
 
-def _with_error(mean: float, error: float) -> str:
+def _with_error(mean: float, error: float, is_count: bool) -> str:
     if np.isnan(mean):
         return "–"
-    digits = 3 if abs(mean) < 2 else 1 if abs(mean) < 1000 else 0
+    digits = 1 if is_count or abs(mean) >= 10 else 3
     form = ".2e" if 0 < abs(mean) < 0.01 else f",.{digits}f"
     return f"{mean:{form}}" + ("" if np.isnan(error) else f" ± {error:{form}}")
 

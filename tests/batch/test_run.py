@@ -87,6 +87,15 @@ def test_the_slides_methods_get_the_scores_of_their_own_study(tmp_path):
     assert row[list(expected)].to_dict() == pytest.approx(expected)
 
 
+def test_a_route_can_be_planted_on_a_graph_that_names_its_nodes(tmp_path):
+    (tmp_path / "roads.csv").write_text("source,target\nash,elm\nelm,oak\noak,yew\nyew,fir\n")
+    data = {"simulator": "planted_route", "graph": str(tmp_path / "roads.csv")}
+    data["params"] = {"length": 1, "width": 0, "noise": 0.0}
+    entry = {"model": "GraphFusedLasso", "params": {"alpha": 0.01}}
+    results = bm.run_study({"data": data, "estimators": entry}, tmp_path / "out").results
+    assert results["rand"].tolist() == [1]
+
+
 def test_a_failure_or_a_warning_is_recorded_and_the_rest_go_on(tmp_path, capsys):
     (tmp_path / "batch.toml").write_text(
         'data.simulator = "half_moons"\n[[estimators]]\nmodel = "tests.batch.doubles.Threshold"\n'

@@ -1,7 +1,7 @@
 """Where a ``[[data]]`` entry's replicates come from: a simulator, or a file that is read once."""
 
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -76,7 +76,9 @@ def sources_of(entry: DataEntry, folder: Path, notes: list[str]) -> list[Source]
     if ("graph" in known) != (entry.graph is not None):
         remedy = "needs a 'graph'" if "graph" in known else "takes no 'graph'"
         raise InputError(f"The simulator {simulator!r} {remedy}.")
-    given = {} if entry.graph is None else {"graph": _graph(entry, folder)}
+    given = {}
+    if entry.graph is not None:  # simulated values have no ids to match
+        given["graph"] = replace(_graph(entry, folder), ids=None, edges_only=False)
     sources = []
     for point in points(entry):
         arguments = flattened(entry.params) | point
