@@ -70,7 +70,7 @@ def consensus(replicates: np.ndarray) -> np.ndarray:
 
 
 def vote(known: np.ndarray, memberships: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Give each point the memberships of its nearest complete known rows, weighted by 1 / distance².
+    """Give each point the memberships of its nearest known rows, weighted by 1 / distance².
 
     Distances use the columns that a point has. With few of them many rows are about as near, so
     an incomplete point weights its neighbours equally; with none, it gets the clusters' shares.
