@@ -116,8 +116,11 @@ class LinearPosterior(RegressorMixin, NodePosterior):
         return self._labelled(draws, "coef", "feature", self._feature_names())
 
     def predict(self, X: Any) -> np.ndarray:
-        """Return ``intercept_ + X @ coef_``."""
-        return self._new_table(X) @ self.coef_ + self.intercept_
+        """Return the posterior mean response.
+
+        It uses ``coef_mean_``: medians taken one by one predict badly when columns are alike.
+        """
+        return self._new_table(X) @ self.coef_mean_ + self._intercept_for(self.coef_mean_)
 
     def predict_interval(self, X: Any, prob: float = 0.9) -> np.ndarray:
         """Return equal-tailed intervals for new responses, noise included, of shape (n, 2)."""
@@ -161,8 +164,11 @@ class LinearPosterior(RegressorMixin, NodePosterior):
     def _set_coefficients(self, point: str) -> None:
         median, self.coef_mean_ = self._summarize_nodes(0.0)
         self.coef_ = median if point == "median" else self.coef_mean_
-        level = self.y_fit_.mean() - self.X_fit_.mean(axis=0) @ self.coef_
-        self.intercept_ = float(level) if self.fit_intercept else 0.0
+        self.intercept_ = self._intercept_for(self.coef_)
+
+    def _intercept_for(self, coef: np.ndarray) -> float:
+        level = self.y_fit_.mean() - self.X_fit_.mean(axis=0) @ coef
+        return float(level) if self.fit_intercept else 0.0
 
     def _sigma(self) -> np.ndarray:
         return np.sqrt(pooled(self._draws(), "sigma2"))[:, None]

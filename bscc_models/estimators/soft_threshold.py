@@ -14,16 +14,16 @@ from bscc_models.models.soft_threshold import (
     FieldRegression,
     field_basis,
     knot_grid,
+    ridge_start,
     soft_thresholded_gp,
 )
 from bscc_models.posterior.idata import pooled, to_datatree
-from bscc_models.solvers.variational import variational_draws
-from bscc_models.validation import check_choice, check_integer, check_memory, check_table
+from bscc_models.validation import check_integer, check_memory, check_table
 from samplers.nuts import NUTSKernel
 from samplers.runner import run_chains
 
 _DEFAULT_KNOTS = {1: 50, 2: 15, 3: 7}  # along the longest axis, by the number of axes
-_SVI_STEPS = 4000
+MOST_DIVERGENCES = 0.02
 
 
 class SoftThresholdedGPRegressor(LinearPosterior):
@@ -39,9 +39,6 @@ class SoftThresholdedGPRegressor(LinearPosterior):
     n_knots : int, optional
         Knots along the longest axis; more allow finer detail. By default 50, 15 or 7 in one,
         two or three dimensions, and fewer for few columns.
-    method : {"nuts", "svi"}
-        SVI is many times faster, and its intervals are too narrow. It makes ``num_chains``
-        independent fits of ``num_warmup`` steps each.
     fit_intercept, standardize, num_chains, num_warmup, num_samples, thinning, random_state
         As in `TLoHoRegressor`.
 
@@ -59,12 +56,11 @@ class SoftThresholdedGPRegressor(LinearPosterior):
         self,
         coordinates: Any = None,
         n_knots: int | None = None,
-        method: str = "nuts",
         fit_intercept: bool = True,
         standardize: bool = True,
         *,
         num_chains: int = 4,
-        num_warmup: int | None = None,
+        num_warmup: int = 500,
         num_samples: int = 500,
         thinning: int = 1,
         random_state: Any = None,
@@ -72,7 +68,6 @@ class SoftThresholdedGPRegressor(LinearPosterior):
     ) -> None:
         self.coordinates = coordinates
         self.n_knots = n_knots
-        self.method = method
         self.fit_intercept = fit_intercept
         self.standardize = standardize
         self.num_chains = num_chains
@@ -83,10 +78,9 @@ class SoftThresholdedGPRegressor(LinearPosterior):
         self.progress_bar = progress_bar
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Sample or approximate the posterior, given ``X`` (n, p) and ``y`` (n,)."""
-        method = check_choice("method", self.method, ("nuts", "svi"))
+        """Sample the posterior with NUTS, given ``X`` (n, p) and ``y`` (n,)."""
         X, y, unit = self._prepare(X, y)
-        settings = self._chain_settings(num_warmup=500 if method == "nuts" else _SVI_STEPS)
+        settings = self._chain_settings(num_warmup=500, num_samples=500, thinning=1)
         basis = self._basis(
             settings["num_chains"] * settings["num_samples"] // settings["thinning"]
         )
@@ -95,7 +89,10 @@ class SoftThresholdedGPRegressor(LinearPosterior):
         problem = FieldRegression(
             (X - x_mean) / row_norm, y - y_mean, basis, 1.0 * self.fit_intercept
         )
-        draws, stats = _infer(method, problem, settings)
+        kernel = NUTSKernel(
+            soft_thresholded_gp, settings["num_warmup"], ridge_start, max_tree_depth=8
+        )
+        draws, stats, *_ = run_chains(kernel, problem, **settings)
         coef = draws["coef"] / row_norm
         posterior = {
             "coef": coef * unit / self.column_scales_,
@@ -116,7 +113,7 @@ class SoftThresholdedGPRegressor(LinearPosterior):
         self.inclusion_probabilities_ = self.positive_probability_ + self.negative_probability_
         sign = np.where(self.inclusion_probabilities_ > 0.5, 1 + (self.coef_ < 0), 0)
         self.labels_ = np.unique(sign, return_inverse=True)[1]
-        self.divergence_rate_ = float(stats["diverging"].mean()) if stats else 0.0
+        self.divergence_rate_ = float(stats["diverging"].mean())
         if self.divergence_rate_ > MOST_DIVERGENCES:
             warnings.warn(
                 divergence_advice(self.divergence_rate_), ConvergenceWarning, stacklevel=2
@@ -161,25 +158,9 @@ class SoftThresholdedGPRegressor(LinearPosterior):
         return field_basis(points, self.n_knots_)
 
 
-MOST_DIVERGENCES = 0.02
-
-
 def divergence_advice(rate: float) -> str:
     """Say that NUTS diverged too often, and what to do."""
     return (
         f"{rate:.0%} of NUTS's transitions diverged, so part of the posterior may be missed. "
         "Raise num_warmup, or lower n_knots."
     )
-
-
-def _infer(
-    method: str, problem: FieldRegression, settings: dict[str, Any]
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    if method == "nuts":
-        kernel = NUTSKernel(soft_thresholded_gp, settings["num_warmup"], max_tree_depth=8)
-        chains = run_chains(kernel, problem, **settings)
-        return chains.draws, chains.stats
-    n_steps = check_integer("num_warmup", settings["num_warmup"])
-    n_draws = settings["num_samples"] // settings["thinning"]
-    seed, n_runs = settings["seed"], settings["num_chains"]
-    return variational_draws(soft_thresholded_gp, problem, seed, n_runs, n_steps, n_draws), {}

@@ -74,7 +74,7 @@ class TLoHo(NodePosterior):
     def _fit_once(self, *data: Any) -> None:
         """Fit with a c that is a number."""
 
-    def point_partition(self, loss: str = "binder", refine: bool = True) -> np.ndarray:
+    def point_partition(self, loss: str = "vi", refine: bool = True) -> np.ndarray:
         """Return the partition that best sums up the draws under ``"binder"`` or ``"vi"`` loss.
 
         Without ``refine`` it is one of the draws: with Binder's loss, Dahl's estimate.
@@ -138,7 +138,7 @@ class TLoHo(NodePosterior):
         labels = chains.draws["labels"]
         values = np.take_along_axis(chains.draws["cluster_value"], labels[..., watched], axis=2)
         self.idata_ = to_datatree(
-            {**chains.draws, "node_value": values.astype(np.float32)},
+            {**chains.draws, "node_value": values},
             sample_stats=chains.stats,
             observed_data={"y": y},
             dims=dims,

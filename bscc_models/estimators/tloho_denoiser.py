@@ -67,7 +67,7 @@ class TLoHoDenoiser(TLoHo):
         algorithm: str = "informed",
         forest: str = "auto",
         edge_weights: bool = True,
-        partition_loss: str = "binder",
+        partition_loss: str = "vi",
         max_clusters: int | None = None,
         num_chains: int = 4,
         num_warmup: int | None = None,

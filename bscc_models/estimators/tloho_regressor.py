@@ -35,8 +35,8 @@ class TLoHoRegressor(LinearPosterior, TLoHo):
         The prior on spanning forests. "auto" is "minimum" with the paper's algorithm.
     edge_weights : bool
         Whether the graph's weights count: boundaries then prefer light edges.
-    partition_loss : {"binder", "vi"}
-        What ``labels_`` minimises.
+    partition_loss : {"vi", "binder"}
+        What ``labels_`` minimises. Binder's loss makes small clusters of unsure nodes.
     max_clusters : int, optional
         A limit, with a warning if it binds. By default room is made as needed.
     num_chains, num_warmup, num_samples, thinning : int
@@ -69,7 +69,7 @@ class TLoHoRegressor(LinearPosterior, TLoHo):
         algorithm: str = "informed",
         forest: str = "auto",
         edge_weights: bool = True,
-        partition_loss: str = "binder",
+        partition_loss: str = "vi",
         max_clusters: int | None = None,
         num_chains: int = 4,
         num_warmup: int | None = None,

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import jax.scipy as jsp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -47,6 +49,26 @@ def soft_thresholded_gp(problem: FieldRegression) -> None:
     coef = numpyro.deterministic("coef", scale * (field - jnp.clip(field, -threshold, threshold)))
     with numpyro.plate("row", len(X)):
         numpyro.sample("y", dist.Normal(level + X @ coef, sigma), obs=y)
+
+
+def ridge_start(key: Array, problem: FieldRegression) -> dict[str, Array]:
+    """Draw a start near the fit without a threshold.
+
+    Where the threshold hides the whole field the likelihood is flat, and a chain that starts
+    there may never find the signal.
+    """
+    threshold_key, knot_key = jax.random.split(key)
+    design = 2 * jnp.asarray(problem.X) @ problem.basis  # in units of a noise of 1/2
+    factor = jnp.linalg.cholesky(design.T @ design + jnp.eye(design.shape[1]))
+    whitened = jsp.linalg.solve_triangular(factor, 2 * problem.y @ design, lower=True)
+    whitened += jax.random.normal(knot_key, whitened.shape)
+    return {
+        "knot_value": jsp.linalg.solve_triangular(factor, whitened, lower=True, trans=1),
+        "threshold": jax.random.uniform(threshold_key, minval=0.05, maxval=0.5),
+        "coef_scale": jnp.ones(()),
+        "sigma": jnp.full((), 0.5),
+        "unit_intercept": jnp.zeros(()),
+    }
 
 
 def knot_grid(coordinates: np.ndarray, n_knots: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """Summaries of draws of a partition, from contingency tables: nothing is p × p."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import dijkstra
@@ -8,14 +10,17 @@ from scipy.special import xlogy
 from bscc_models.graphs.graph import Graph
 from bscc_models.validation import check_choice
 
-LOSSES = ("binder", "vi")
+# Each loss is Σ f(row sums) + Σ f(column sums) - 2 Σ f(cells) of a table of shares.
+_TERMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "binder": np.square,
+    "vi": lambda share: xlogy(share, share),
+}
+LOSSES = tuple(_TERMS)
 _MOST_DRAWS = 400
 _SEARCH_BUDGET = 1e8  # candidates × draws × distinct nodes
 
 
-def point_partition(
-    draws: np.ndarray, loss: str = "binder", graph: Graph | None = None
-) -> np.ndarray:
+def point_partition(draws: np.ndarray, loss: str = "vi", graph: Graph | None = None) -> np.ndarray:
     """Return a partition of small posterior expected loss, numbered in order of appearance.
 
     Parameters
@@ -26,8 +31,8 @@ def point_partition(
         The pairs of nodes that two partitions disagree on, or their variation of information.
     graph : Graph, optional
         Without it the answer is the best of the draws, which for Binder's loss is Dahl's
-        estimate. With it, nodes then move to the cluster they most often fall in, as long as
-        that lowers the loss; clusters stay connected.
+        estimate. With it, neighbouring clusters then merge and nodes move to the cluster they most
+        often fall in, as long as that lowers the loss; clusters stay connected.
     """
     check_choice("loss", loss, LOSSES)
     draws = _spaced(draws, _MOST_DRAWS)
@@ -36,16 +41,18 @@ def point_partition(
     losses = [expected_loss(atoms[index], atoms, loss, weights) for index in candidates]
     best, lowest = draws[candidates[np.argmin(losses)]].astype(np.int64), min(losses)
     while graph is not None:
-        voted = _connected(_votes(best, draws).argmax(axis=1), graph)
-        if not (risk := expected_loss(voted, draws, loss)) < lowest - 1e-12:
+        merged = _merged(best, draws, loss, graph)
+        options = [merged, _connected(_votes(merged, draws).argmax(axis=1), graph)]
+        losses = [expected_loss(option, draws, loss) for option in options]
+        if not min(losses) < lowest - 1e-9:
             break
-        best, lowest = voted, risk
+        best, lowest = options[np.argmin(losses)], min(losses)
     _, first, labels = np.unique(best, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[labels]
 
 
 def expected_loss(
-    labels: np.ndarray, draws: np.ndarray, loss: str = "binder", weights: np.ndarray | None = None
+    labels: np.ndarray, draws: np.ndarray, loss: str = "vi", weights: np.ndarray | None = None
 ) -> float:
     """Return the mean loss of ``labels`` (p,) against ``draws`` (n_draws, p).
 
@@ -55,7 +62,7 @@ def expected_loss(
     check_choice("loss", loss, LOSSES)
     shares = _tables(labels, draws, weights)
     shares = shares / shares[0].sum()
-    term = np.square if loss == "binder" else lambda share: xlogy(share, share)
+    term = _TERMS[loss]
     total = term(shares.sum(axis=1)).sum() + term(shares.sum(axis=2)).sum() - 2 * term(shares).sum()
     return float(total / len(draws))
 
@@ -101,6 +108,25 @@ def _votes(labels: np.ndarray, draws: np.ndarray) -> np.ndarray:
     for draw, match in zip(draws, _tables(labels, draws).argmax(axis=1), strict=True):
         votes[nodes, match[draw]] += 1
     return votes
+
+
+def _merged(labels: np.ndarray, draws: np.ndarray, loss: str, graph: Graph) -> np.ndarray:
+    """Merge disjoint pairs of neighbouring clusters, best first, where that lowers the loss."""
+    shares, term = _tables(labels, draws) / len(labels), _TERMS[loss]
+    sizes = shares[0].sum(axis=1)
+    ends = np.sort(labels[graph.edges], axis=1)
+    pairs = np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0)
+
+    def change(rows: np.ndarray, pair: np.ndarray) -> float:
+        return term(rows[pair].sum(axis=0)).sum() - term(rows[pair]).sum()
+
+    by_cluster = shares.swapaxes(0, 1)
+    rises = np.array([change(sizes, p) - 2 * change(by_cluster, p) / len(draws) for p in pairs])
+    new, free = np.arange(len(sizes)), np.ones(len(sizes), bool)
+    for pair in pairs[np.argsort(rises)[: np.sum(rises < 0)]]:
+        if free[pair].all():
+            new[pair[1]], free[pair] = pair[0], False
+    return np.unique(new, return_inverse=True)[1][labels]
 
 
 def _connected(labels: np.ndarray, graph: Graph) -> np.ndarray:

@@ -34,6 +34,17 @@ def node_positions(graph: Graph) -> np.ndarray:
     )
 
 
+def picture_size(graph: Graph, panels: int = 1) -> tuple[float, float]:
+    """Return the inches that suit this many pictures of the graph side by side."""
+    if is_line(graph):
+        return 7.5, 2.4
+    width, aspect = (7.5 if panels == 1 else 9.0), 1.0
+    if graph.coordinates is not None or graph.shape is not None:
+        across, down = np.ptp(node_positions(graph), axis=0)
+        aspect = down / across if across else 1.0
+    return width, float(np.clip((width / panels - 1.2) * aspect + 0.3, 2.0, 4.8))
+
+
 def paint_nodes(ax: Axes, graph: Graph, values: np.ndarray, **style: Any) -> ScalarMappable:
     """Colour the nodes by ``values``, (p,) or RGBA (p, 4); grey marks NaN."""
     where = node_positions(graph)

@@ -12,7 +12,7 @@ from bscc_models._wording import counted
 from bscc_models.estimators.soft_threshold import MOST_DIVERGENCES, divergence_advice
 from bscc_models.estimators.tloho_base import capacity_advice
 from bscc_models.posterior.idata import pooled
-from bscc_models.report.canvas import is_line
+from bscc_models.report.canvas import is_line, picture_size
 from bscc_models.report.signal_plots import (
     Signal,
     plot_boundaries,
@@ -116,22 +116,23 @@ def _estimate_sections(model: Any, signal: Signal) -> list[Section]:
 
         return draw
 
+    single, double = picture_size(model.graph_), picture_size(model.graph_, 2)
     interval = "The lower and upper end at each node, in the estimate's colours."
     if signal.observed is None:
         text = "The estimate, and the width of its 90% interval."
-        first = Section(title, text, pair("estimate", "width"), size=(9.0, 3.8))
+        first = Section(title, text, pair("estimate", "width"), size=double)
     else:
         text = "The data (grey where missing) and the estimate, in the same colours."
-        first = Section(title, text, pair("data", "estimate"), size=(9.0, 3.8))
+        first = Section(title, text, pair("data", "estimate"), size=double)
     return [
         first,
-        Section("90% intervals", interval, pair("lower", "upper"), size=(9.0, 3.8)),
-        Section("Above or below", signs, partial(plot_signs, model)),
+        Section("90% intervals", interval, pair("lower", "upper"), size=double),
+        Section("Above or below", signs, partial(plot_signs, model), size=single),
     ]
 
 
 def _partition_sections(model: Any, signal: Signal) -> list[Section]:
-    size = (7.5, 2.4) if is_line(model.graph_) else (7.5, 4.8)
+    size = picture_size(model.graph_)
     nodes = pd.DataFrame(
         {"id": signal.ids, "value": signal.estimate, "sure": model.label_probabilities_}
     )
@@ -157,8 +158,8 @@ def _partition_sections(model: Any, signal: Signal) -> list[Section]:
         ),
         Section(
             "How many regions",
-            "Sampled partitions have more than the best single one, since they also split level "
-            "areas at random.",
+            "Sampled partitions often have more than the best single one, since they also split "
+            "level areas at random.",
             partial(plot_cluster_count, model),
             size=(7.5, 2.4),
         ),
@@ -185,7 +186,5 @@ def _partition_cautions(model: Any, signal: Signal) -> list[str]:
 
 
 def _field_cautions(model: Any) -> list[str]:
-    if model.method == "svi":
-        return ["Variational intervals are too narrow. Fit with method='nuts' to rely on them."]
     rate = model.divergence_rate_
     return [divergence_advice(rate)] if rate > MOST_DIVERGENCES else []

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from samplers.forest.loops import add, get, one_kernel, put, repeat
+from samplers.forest.loops import add, get, one_kernel, put, repeat, when
 from samplers.forest.topology import Topology
 
 
@@ -100,6 +100,16 @@ def retally(clusters: Clusters, features: Array) -> Clusters:
 @one_kernel
 def _tally(totals: Array, labels: Array, features: Array) -> Array:
     return repeat(len(labels), lambda v, sums: add(sums, get(labels, v), get(features, v)), totals)
+
+
+@one_kernel
+def total_of(features: Array, flags: Array) -> Array:
+    """Sum the features of the flagged nodes, which are usually few."""
+
+    def visit(node: Array, total: Array) -> Array:
+        return when(get(flags, node), lambda so_far: so_far + get(features, node), total)
+
+    return repeat(len(flags), visit, jnp.zeros_like(features[0]))
 
 
 @one_kernel

@@ -15,6 +15,7 @@ from samplers.forest.clusters import (
     edge_kinds,
     log_cut_odds,
     select,
+    total_of,
     unite,
 )
 from samplers.forest.loops import choose
@@ -115,7 +116,7 @@ def _toggle(
     lower_label, upper_label = clusters.labels[node], clusters.labels[above]
     splitting = lower_label == upper_label
     lower, upper = clusters.slots.row(lower_label), clusters.slots.row(upper_label)
-    part = lax.cond(splitting, lambda: below.astype(float) @ features, lambda: lower.totals)
+    part = jnp.where(splitting, total_of(features, below & splitting), lower.totals)
     whole = jnp.where(splitting, upper.totals, upper.totals + part)
     lower, upper = lower._replace(totals=part), upper._replace(totals=whole - part)
     lower_is_small = (lower.size < upper.size) | ((lower.size == upper.size) & (node > above))
@@ -126,8 +127,10 @@ def _toggle(
     small, large, union = (redrawn.row(jnp.int32(index)) for index in range(3))
     moved = (clusters.labels == upper_label) & (below == lower_is_small)
     dropped, kept = choose(lower_is_small, (lower_label, upper_label), (upper_label, lower_label))
-    return choose(
+    toggled = lax.cond(
         splitting,
-        (divide(clusters, moved, upper_label, large, small), after[0] + after[1] - before[2]),
-        (unite(clusters, kept, dropped, union), after[2] - before[0] - before[1]),
+        lambda: divide(clusters, moved, upper_label, large, small),
+        lambda: unite(clusters, kept, dropped, union),
     )
+    apart, together = after[0] + after[1] - before[2], after[2] - before[0] - before[1]
+    return toggled, jnp.where(splitting, apart, together)

@@ -48,7 +48,8 @@ def log_partition_probability(labels: Array, graph: Topology, c: Array) -> Array
         - _log_forest_count(graph.edges, graph.weights, is_root)
     )
     n_cuts, n_edges = used.sum() - graph.n_components, n_nodes - graph.n_components
-    log_choices = gammaln(n_edges + 1) - gammaln(n_cuts + 1) - gammaln(n_edges - n_cuts + 1)
+    factorials = gammaln(jnp.stack([n_edges, n_cuts, n_edges - n_cuts]).astype(float) + 1)
+    log_choices = factorials[0] - factorials[1] - factorials[2]
     total = log_cut_probabilities(graph, c)[n_cuts] - log_choices + log_share
     return jnp.where(_reaches_all(graph.edges, inside, is_first), total, -jnp.inf)
 

@@ -35,8 +35,11 @@ def minimum_forest(key: Array, graph: Topology, labels: Array) -> Array:
     """
     cost_key, root_key = jax.random.split(key)
     cost = jax.random.exponential(cost_key, graph.weights.shape) / graph.weights
-    inside = labels[graph.edges[:, 0]] == labels[graph.edges[:, 1]]
-    edges = graph.edges[jnp.argsort(jnp.where(inside, -1 / cost, cost))]
+    crosses = labels[graph.edges[:, 0]] != labels[graph.edges[:, 1]]
+    # Sorting integers that pack the class, the cost and the edge is faster than an argsort.
+    rank = lax.bitcast_convert_type(cost.astype(jnp.float32), jnp.int32).astype(jnp.int64)
+    packed = (crosses.astype(jnp.int64) << 62) | (rank << 31) | jnp.arange(len(cost))
+    edges = graph.edges[jnp.sort(packed, stable=False) & (2**31 - 1)]
     _, is_root = _random_roots(open_stream(root_key), graph)
     return _orient(edges, _kruskal(edges, jnp.arange(graph.n_nodes, dtype=jnp.int32)), is_root)
 

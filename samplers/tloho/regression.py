@@ -22,7 +22,7 @@ from samplers.forest.clusters import (
 )
 from samplers.forest.fit import Quadratic
 from samplers.forest.jump import JumpTarget
-from samplers.forest.loops import add, choose, dot, get, one_kernel, repeat
+from samplers.forest.loops import add, choose, dot, get, one_kernel, put, repeat, when
 from samplers.tloho.scales import log_evidence, update_tau_and_noise, value_variances
 from samplers.tloho.state import Likelihood, Position, Prior, Problem
 
@@ -94,14 +94,10 @@ class Regression(Likelihood):
         return _Residual(self.y - slots.value @ slots.totals[:, 1:], position.sigma2)
 
     def jump_target(self, position: Position, prior: Prior) -> JumpTarget:
-        def log_joint(clusters: Clusters) -> Array:
-            collapsed = self._collapse(clusters, position.tau)
-            return log_evidence(collapsed.log_det, collapsed.quadratic, self.n_free, prior)
-
         return JumpTarget(
             lambda key: prior.shrinkage.sample(key, jnp.ones(())).precision,
             lambda key, slots: (jnp.zeros(3), slots, jnp.zeros(3)),
-            log_joint,
+            lambda clusters: self._log_evidence(clusters, position.tau, prior),
         )
 
     def recut(self, key: Array, position: Position, problem: Problem) -> Position:
@@ -110,40 +106,45 @@ class Regression(Likelihood):
         Half the time a uniform cut is lifted first. Each edge that is then uncut, and the option
         of no cut, is weighed by its posterior and by the chance of being lifted from there, so
         this one Gibbs step is an informed split, merge and change. The cut carries the local
-        scale of the cluster below it, or a prior draw if none was lifted.
+        scale of the cluster below it, or a prior draw if none was lifted. The weights lose digits
+        when the fit is nearly perfect, so a Metropolis step checks them against a fresh factor.
         """
-        clusters, parent, graph, prior = position.clusters, position.parent, *problem[::2]
+        clusters, parent = position.clusters, position.parent
+        graph, prior = problem.graph, problem.prior
         precision_key, uniform_key = jax.random.split(key)
-        lifting, which, where = jax.random.uniform(uniform_key, (3,))
+        lifting, which, where, threshold = jax.random.uniform(uniform_key, (4,))
         lifts, has_cut = lifting < 0.5, clusters.count > graph.n_components
 
         node = select(edge_kinds(clusters.labels, parent)[0], which)
         lower, upper = clusters.labels[node], clusters.labels[parent[node]]
         child, union = clusters.slots.row(lower), clusters.slots.row(upper)
-        united = unite(clusters, upper, lower, union._replace(totals=union.totals + child.totals))
+        union, lifted = union._replace(totals=union.totals + child.totals), lifts & has_cut
+        base = when(lifted, lambda old: unite(old, upper, lower, union), clusters)
         spare = prior.shrinkage.sample(precision_key, jnp.ones(())).precision
-        base, precision = choose(lifts & has_cut, (united, child.precision), (clusters, spare))
+        precision = jnp.where(lifted, child.precision, spare)
 
         uncut = edge_kinds(base.labels, parent)[1]
         branches = _branch_totals(self.features, parent, position.order, uncut)
         gains = self._split_gains(base, branches, position.tau, precision, prior)
-        gains += log_cut_odds(base.count, graph, prior.c) + log_lift_chance(base.count, problem)
         gains = jnp.where(uncut & (base.count < base.capacity) & jnp.isfinite(gains), gains, -1e300)
-        gains = jnp.append(gains, 0.0)
-        choice = select(jnp.exp(gains - gains.max()), where)
+        lift_chance = 1 / (base.count + 1.0 - graph.n_components)
+        odds = log_cut_odds(base.count, graph, prior.c) + jnp.log(lift_chance)
+        weights = jnp.append(gains + odds, 0.0)
+        choice = select(jnp.exp(weights - weights.max()), where)
 
-        node = jnp.minimum(choice, graph.n_nodes - 1)
-        label, part = base.labels[node], branches[node]
-        whole = base.slots.row(label)
-        divided = divide(
-            base,
-            descendants(parent, position.order, base.labels, node),
-            label,
-            whole._replace(totals=whole.totals - part),
-            Slots(part, precision, whole.value),
-        )
+        def cut(base: Clusters) -> Clusters:
+            label, part = base.labels[choice], branches[choice]
+            whole = base.slots.row(label)
+            rest = whole._replace(totals=whole.totals - part)
+            below = descendants(parent, position.order, base.labels, choice)
+            return divide(base, below, label, rest, Slots(part, precision, whole.value))
+
         cuts = (choice < graph.n_nodes) & (has_cut | ~lifts)
-        return position._replace(clusters=choose(cuts, divided, base))
+        proposed = when(cuts, cut, base)
+        before, after = (self._log_evidence(c, position.tau, prior) for c in (clusters, proposed))
+        foreseen = jnp.where(cuts, gains[choice], 0.0) - jnp.where(lifted, gains[node], 0.0)
+        accepted = jnp.log(threshold) < after - before - foreseen
+        return position._replace(clusters=choose(accepted, proposed, clusters))
 
     def update_values(self, key: Array, position: Position, prior: Prior) -> tuple[Position, Array]:
         scale_key, value_key = jax.random.split(key)
@@ -166,13 +167,13 @@ class Regression(Likelihood):
         return {"sigma2": position.sigma2, **intercept}
 
     def _collapse(self, clusters: Clusters, tau: Array) -> _Collapsed:
-        """Factorise afresh: one Cholesky factor of the Gram matrix bordered by y holds it all."""
-        scaled = jnp.sqrt(value_variances(clusters, tau))[:, None] * clusters.slots.totals[:, 1:]
-        rows = jnp.vstack([scaled, self.y])
-        ridge = np.diag(np.append(np.ones(clusters.capacity), 0.0))
-        whole = lax.linalg.cholesky(rows @ rows.T + ridge, symmetrize_input=False)
-        log_det = 2 * jnp.log(jnp.diag(whole)[:-1]).sum()
-        return _Collapsed(log_det, whole[-1, -1] ** 2, whole[:-1, :-1], whole[-1, :-1])
+        """Factorise afresh: with few clusters that is as fast as an update, and cannot drift."""
+        deviations = jnp.sqrt(value_variances(clusters, tau))
+        return _factorize(clusters.slots.totals, deviations, clusters.count, self.y)
+
+    def _log_evidence(self, clusters: Clusters, tau: Array, prior: Prior) -> Array:
+        collapsed = self._collapse(clusters, tau)
+        return log_evidence(collapsed.log_det, collapsed.quadratic, self.n_free, prior)
 
     def _split_gains(
         self, base: Clusters, branches: Array, tau: Array, precision: Array, prior: Prior
@@ -218,9 +219,29 @@ class Regression(Likelihood):
         return after - log_evidence(jnp.zeros(()), collapsed.quadratic, self.n_free, prior)
 
 
-def log_lift_chance(count: Array, problem: Problem) -> Array:
-    """Return the log chance of lifting the cut just added to ``count`` clusters, if one is."""
-    return -jnp.log((count + 1 - problem.graph.n_components).astype(float))
+@one_kernel
+def _factorize(totals: Array, deviations: Array, count: Array, y: Array) -> _Collapsed:
+    """Build Cholesky's factor row by row, for the clusters there are and not for empty slots."""
+
+    def solve(column: Array, scale: Array, factor: Array, length: Array) -> Array:
+        """Return L⁻¹B times the scaled column, for the first ``length`` clusters."""
+
+        def entry(k: Array, solved: Array) -> Array:
+            product = scale * get(deviations, k) * dot(column, get(totals, k)[1:])
+            return put(solved, k, (product - dot(solved, get(factor, k))) / get(get(factor, k), k))
+
+        return repeat(length, entry, jnp.zeros_like(deviations))
+
+    def add_row(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        column, scale = get(totals, k)[1:], get(deviations, k)
+        row = solve(column, scale, state[0], k)
+        pivot = 1 + jnp.maximum(scale**2 * dot(column, column) - dot(row, row), 0.0)
+        return put(state[0], k, put(row, k, jnp.sqrt(pivot))), state[1] + jnp.log(pivot)
+
+    factor, log_det = repeat(count, add_row, (jnp.eye(len(deviations)), jnp.zeros(())))
+    projection = solve(y, jnp.ones(()), factor, count)
+    quadratic = jnp.maximum(dot(y, y) - dot(projection, projection), 0.0)
+    return _Collapsed(log_det, quadratic, factor, projection)
 
 
 @one_kernel

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg import null_space
 
+from bscc_models.models.tloho import tloho
 from samplers.scales import scale_prior
 from samplers.tloho import (
     BinomialCounts,
@@ -13,6 +14,7 @@ from samplers.tloho import (
     Prior,
     Problem,
     Regression,
+    TLoHoKernel,
     topology,
 )
 from tests.tloho import enumeration
@@ -23,6 +25,8 @@ VALUES = np.array([2.4, 1.9, np.nan, 0.8, -0.9, 0.2])
 COUNTS = np.array([9, 4, np.nan, 0, 1, 5])
 EXPOSURE = np.array([10.0, 6, 5, 7, 9, 8])
 OFFSET = -0.4
+FAMILIES = ("regression", "gaussian", "poisson", "binomial")
+KERNEL = TLoHoKernel(tloho, capacity=6)  # what the estimators use on six nodes
 
 
 def prior(shrinkage="horseshoe"):
