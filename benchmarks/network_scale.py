@@ -51,7 +51,7 @@ def sampler(n: int = 200) -> None:
     design = np.column_stack([np.ones(n), data.X["x3"]])
     edges = Graph.knn(data.X[PLACE], 10).edges
     problem = network_problem(design, data.y, edges, ridge=0.0025, scale=2.0)
-    kernel, lengths = NetworkGibbs(network_glm), {"Gibbs": 3000, "NUTS": 300}
+    kernel, lengths = NetworkGibbs(network_glm), {"Gibbs": 6000, "NUTS": 2000}
     warm = run_chains(
         kernel, problem, num_chains=1, num_warmup=300, num_samples=100, keep=["coef", "tau"]
     )
@@ -70,7 +70,7 @@ def sampler(n: int = 200) -> None:
         start = init_to_value(values=kernel.sites(warm.positions[0], problem))
         nuts = MCMC(
             NUTS(network_glm, init_strategy=start),
-            num_warmup=200,
+            num_warmup=500,
             num_samples=lengths["NUTS"],
             progress_bar=False,
         )

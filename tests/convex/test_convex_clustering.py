@@ -92,10 +92,17 @@ def test_kernel_weights_follow_their_formula(blobs):
 
 def test_iterative_solves_for_wide_graphs_reach_the_same_optimum(monkeypatch):
     X = np.random.default_rng(0).normal(size=(150, 6))
-    direct = ConvexClustering(n_clusters=20).fit(X)
+    direct = ConvexClustering(0.5).fit(X)
+    assert 1 < direct.n_clusters_ < 150
     monkeypatch.setattr(edges, "WIDEST_FACTORED", 1)
     iterative = ConvexClustering(direct.gamma_).fit(X)
     assert iterative.objective_ == pytest.approx(direct.objective_, rel=1e-7)
+
+
+def test_the_papers_weights_span_many_decades_and_still_converge():
+    X = np.random.default_rng(0).normal(size=(50, 40))
+    model = ConvexClustering(n_clusters=3, phi=0.5, n_neighbors=5, feature_penalty=1.0)
+    assert model.set_params(max_iter=1000).fit(X).converged_
 
 
 def test_the_iteration_limit_warns_with_the_gap(blobs):

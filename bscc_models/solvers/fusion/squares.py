@@ -42,6 +42,9 @@ class FieldSparseProximity(Proximity):
     def value(self, values: np.ndarray) -> float:
         return super().value(values) + float(self.penalties @ column_norms(values.T))
 
+    def node_stiffness(self, values: np.ndarray, blur: float, hold: np.ndarray) -> float:
+        return 25.0  # all fields share one σ, and those about to vanish are sharply curved
+
     def node_multiplier(self, load: np.ndarray, stiffness: np.ndarray | float) -> np.ndarray:
         return project_dual(load.T, self.penalties).T
 
