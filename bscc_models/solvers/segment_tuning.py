@@ -16,6 +16,7 @@ from bscc_models.solvers.segments import SegmentSettings, SegmentSolver
 TUNING_TOL = 1e-3  # far below the noise of a cross-validated score
 MOST_STEPS = 40
 DOUBT = 2.0  # standard errors by which any split must beat the fit without splits
+TIE = 1e-4  # the share of a score that may be the solver's tolerance
 FIRM_RIDGE = {"logistic": 0.01, "gaussian": 0.05, "poisson": 0.05}  # a twentieth of a row
 ROWS_A_COEFFICIENT = 10
 TIDY_COST = 0.02  # the share of the score that is worth giving up to have no tiny segments
@@ -77,7 +78,8 @@ class _Trial(NamedTuple):
     """One setting, tried on every fold."""
 
     line: dict[str, float]  # of the table
-    losses: np.ndarray  # (folds,), lower is better
+    deviances: np.ndarray  # (folds,)
+    losses: np.ndarray  # (folds,), the deviances again or minus the AUCs
     predictors: np.ndarray  # η for the folds' test rows, end to end
 
 
@@ -131,17 +133,14 @@ def cross_validate(
             if alphas is None and _is_past_the_best(path, workers[0].solver.graph.n_nodes):
                 break
         trials.extend(path)
-        excess, error = _excess(path)
-        ties = 1e-4 * abs(path[int(excess.argmin())].losses.mean())
-        slack = np.where((penalties[: len(path)] == candidates[0]) & (alphas is None), DOUBT, SLACK)
-        return path[int(np.argmax(excess <= slack * error + ties))]
+        return _choose(path, doubt_splits=alphas is None and penalties[0] == candidates[0])
 
     chosen = best_of(workers, candidates)
     if tune_ridge:
         firmer = settings._replace(ridge=FIRM_RIDGE[settings.family])
         others, alpha = [_Fold(data, firmer, *fold) for fold in folds], chosen.line["alpha"]
         probe = _try(others, alpha, min_size or 1, scoring)
-        excess, error = _excess([chosen, probe])
+        excess, error = _excess([chosen.deviances, probe.deviances])
         if excess[0] > error[0]:
             workers, chosen = others, best_of(others, candidates[candidates <= 1.5 * alpha])
         else:
@@ -149,8 +148,8 @@ def cross_validate(
     tidy = min(ROWS_A_COEFFICIENT * len(workers[0].solver.loss.design), len(data.y) // 20)
     if min_size is None and tidy > 1:
         trials.append(_try(workers, chosen.line["alpha"], tidy, scoring))
-        excess, error = _excess([chosen, trials[-1]])
-        if excess[1] <= max(error[1], TIDY_COST * abs(chosen.losses.mean())):
+        excess, error = _excess([chosen.deviances, trials[-1].deviances])
+        if excess[1] <= max(error[1], TIDY_COST * chosen.deviances.mean()):
             chosen = trials[-1]
     mean, line = FAMILIES[settings.family].mean, chosen.line
     held_out = HeldOut(
@@ -178,7 +177,7 @@ def _try(workers: Sequence[_Fold], alpha: float, min_size: int, scoring: str) ->
     family = workers[0].solver.loss.family
     etas, counts = zip(*(worker.predict(alpha, min_size) for worker in workers), strict=True)
     pairs = [(worker.truth, eta) for worker, eta in zip(workers, etas, strict=True)]
-    losses = np.array([family.deviance(y, eta).mean() for y, eta in pairs])
+    losses = deviances = np.array([family.deviance(y, eta).mean() for y, eta in pairs])
     line = {
         "alpha": alpha,
         "ridge": workers[0].solver.settings.ridge,
@@ -189,12 +188,27 @@ def _try(workers: Sequence[_Fold], alpha: float, min_size: int, scoring: str) ->
     if family.name == "logistic" and all(np.ptp(y) > 0 for y, _ in pairs):
         auc = np.array([roc_auc_score(y, eta) for y, eta in pairs])
         line["auc"], losses = auc.mean(), -auc if scoring == "auc" else losses
-    return _Trial(line, losses, np.concatenate(etas))
+    return _Trial(line, deviances, losses, np.concatenate(etas))
 
 
-def _excess(trials: Sequence[_Trial]) -> tuple[np.ndarray, np.ndarray]:
+def _choose(path: Sequence[_Trial], doubt_splits: bool) -> _Trial:
+    """Take the largest penalty whose deviance is near the best, among those that score well.
+
+    The AUC cannot see coefficients shrinking in step, so the deviance settles its near-ties.
+    """
+    slack = np.where((np.arange(len(path)) == 0) & doubt_splits, DOUBT, SLACK)
+    excess, error = _excess([trial.losses for trial in path])
+    near = np.flatnonzero(
+        excess <= np.maximum(slack, 1.0) * error + TIE * abs(path[0].losses.mean())
+    )
+    excess, error = _excess([path[at].deviances for at in near])
+    good = excess <= slack[near] * error + TIE * path[near[excess.argmin()]].deviances.mean()
+    return path[near[good.argmax()]]
+
+
+def _excess(by_fold: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return each trial's mean loss above the best, and its standard error paired by fold."""
-    losses = np.array([trial.losses for trial in trials])
+    losses = np.array(by_fold)
     above = losses - losses[losses.mean(axis=1).argmin()]
     return above.mean(axis=1), above.std(axis=1) / np.sqrt(max(losses.shape[1] - 1, 1))
 
@@ -203,7 +217,7 @@ def _is_past_the_best(trials: Sequence[_Trial], n_nodes: int) -> bool:
     """Whether the last two scores got no better, while the segments have multiplied."""
     if len(trials) < 3:
         return False
-    excess, error = _excess(trials)
+    excess, error = _excess([trial.losses for trial in trials])
     best, last = trials[int(excess.argmin())], trials[-1].line
     noise = 1e-3 * abs(best.losses.mean())
     stalled = excess[-2:].min() > excess[-3] - noise

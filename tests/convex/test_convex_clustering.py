@@ -92,7 +92,7 @@ def test_kernel_weights_follow_their_formula(blobs):
 
 def test_iterative_solves_for_wide_graphs_reach_the_same_optimum(monkeypatch):
     X = np.random.default_rng(0).normal(size=(150, 6))
-    direct = ConvexClustering(0.5).fit(X)
+    direct = ConvexClustering(1.2).fit(X)
     assert 1 < direct.n_clusters_ < 150
     monkeypatch.setattr(edges, "WIDEST_FACTORED", 1)
     iterative = ConvexClustering(direct.gamma_).fit(X)
