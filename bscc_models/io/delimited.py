@@ -81,13 +81,15 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
     if not sample or _is_column_of_decimal_commas(sample, decimal):
         return ""
     fits = {mark: fit for mark in "\t;|, " if (fit := _fit(sample, mark))}
-    # Commas and spaces also occur inside cells, so they must explain the text better to win.
-    best = next(iter(fits), "")
-    if "," in fits and fits[","].numeric > fits[best].numeric:
-        best = ","
-    if best == "," and " " in fits:
-        spaces, commas = fits[" "], fits[","]
-        if spaces.numeric > commas.numeric and spaces.regular >= commas.regular:
+    spaces = fits.pop(" ", None)
+    if not fits:
+        return " " if spaces else ""
+    best = max(fits, key=lambda mark: (fits[mark].numeric > 0, *fits[mark]))
+    # Spaces also occur inside cells, so they win only if the rival mark explains nothing.
+    if spaces and spaces.numeric > fits[best].numeric and spaces.regular >= fits[best].regular:
+        inside_numbers = best == "," and not re.search(r"\D,\d|\d,\D", "\n".join(sample[-2:]))
+        irregular = fits[best].regular < len(sample)
+        if inside_numbers or (best != "\t" and not fits[best].numeric and irregular):
             return " "
     return best
 

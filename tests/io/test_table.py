@@ -148,6 +148,8 @@ def test_genes_in_rows(read):
         ("#,x\n1,1.5\n2,2.5\n", ["x"], 2),
         ("Na\n1.5\n2.5\n", ["Na"], 2),
         ("street,x\n12 Elm,1.5\n14 Oak,2.5\n", ["x"], 2),
+        ("genes,x\nA;B,1.5\nC;D,2.5\nE;F;G,3\n", ["x"], 3),
+        ("site\tx\nplot 1\t5\nplot 22\t7\n", ["x"], 2),
         ("body mass\n1\n2\n", ["body mass"], 2),
         ("x\n1\n\n3\n4\n", ["x"], 4),
         ("x,y\n1.5,2\n,\n3,4\n", ["x", "y"], 3),

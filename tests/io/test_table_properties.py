@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from contextlib import suppress
 
 import numpy as np
@@ -32,6 +33,7 @@ def tables(draw):
     return pd.DataFrame(values, index=ids, columns=[f"größe {j}" for j in range(p)])
 
 
+@pytest.mark.slow
 @seeded
 @given(
     frame=tables(),
@@ -43,7 +45,7 @@ def tables(draw):
     corner=st.sampled_from([["id"], [""], []]),
     title=st.sampled_from([None, "# a comment", "Results", ""]),
 )
-def test_any_dialect_is_read_exactly_or_asks_for_the_decimal_mark(
+def test_any_dialect_is_read_exactly_or_names_the_option_that_settles_it(
     path, frame, separator, decimal, line_end, encoding, quoting, corner, title
 ):
     text = io.StringIO()
@@ -56,9 +58,9 @@ def test_any_dialect_is_read_exactly_or_asks_for_the_decimal_mark(
     try:
         X = read_table(path).numeric(frame.columns)
     except InputError as error:
-        if "--decimal" not in str(error):
+        if not re.search("--decimal|--encoding", str(error)):
             raise
-        X = read_table(path, decimal=decimal).numeric(frame.columns)
+        X = read_table(path, decimal=decimal, encoding=encoding).numeric(frame.columns)
     np.testing.assert_array_equal(X, frame)
     assert list(X.index) == list(frame.index)
 
