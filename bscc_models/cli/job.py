@@ -104,11 +104,13 @@ class Job:
         diagnostics = getattr(model, "diagnostics_", None)
         doubts = [message for message, kind in self._warnings.items() if kind is InputWarning]
         notes = self.table.notes + doubts
-        files: dict[str, bytes | memoryview] = {
-            name: out.csv_bytes(table) for name, table in tables.items()
-        }
+        files: dict[str, bytes] = {name: out.csv_bytes(table) for name, table in tables.items()}
         files[MODEL_FILE] = to_bytes(model)
-        files[out.REPORT_FILE] = render_page(model, self.table.path.name, notes).encode()
+        failure = None
+        try:
+            files[out.REPORT_FILE] = render_page(model, self.table.path.name, notes).encode()
+        except Exception as error:  # a fault in one picture must not cost a long fit
+            failure = error
         summary = {
             "command": self._command,
             "model": type(model).__name__,
@@ -131,6 +133,9 @@ class Job:
         }
         files[out.SUMMARY_FILE] = out.json_bytes(summary)
         out.write_folder(self._output.out, files, self._output.force)
+        if failure is not None:
+            saved = f"The results are in {self._output.out}, but their report could not be drawn."
+            raise RuntimeError(saved) from failure
         print(f"{story.title}. {verdict.headline}\nReport: {self._output.out / out.REPORT_FILE}")
 
     def _show_notes(self) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 STAGING_PREFIX = ".bscc-partial-"
 
 
-def write_file(path: str | Path, content: bytes | memoryview) -> Path:
+def write_file(path: str | Path, content: bytes) -> Path:
     """Put ``content`` at ``path``, leaving whatever was there intact if anything goes wrong."""
     path = Path(path)
     target = path.resolve()
@@ -22,7 +22,7 @@ def write_file(path: str | Path, content: bytes | memoryview) -> Path:
     return path
 
 
-def write_through(path: Path, content: bytes | memoryview) -> None:
+def write_through(path: Path, content: bytes) -> None:
     """Write a file and wait for the disk, so that a full one fails here and not later."""
     with path.open("wb") as file:
         file.write(content)

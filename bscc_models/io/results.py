@@ -49,7 +49,7 @@ def check_file(path: Path, force: bool) -> None:
         raise InputError(f"{path} exists. Choose another name, or replace it with --force.")
 
 
-def write_folder(folder: Path, files: Mapping[str, bytes | memoryview], force: bool) -> None:
+def write_folder(folder: Path, files: Mapping[str, bytes], force: bool) -> None:
     """Write all the files or none. Earlier results go; other files in the folder stay."""
     check_folder(folder, force)
     stale = set(read_summary(folder).get("files", [])) - set(files)

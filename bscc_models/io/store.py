@@ -25,7 +25,7 @@ def save(estimator: Estimator, path: str | Path) -> Path:
     return write_file(path, to_bytes(estimator))
 
 
-def to_bytes(estimator: Estimator) -> memoryview:
+def to_bytes(estimator: Estimator) -> bytes:
     """Return the content of an estimator's file.
 
     The file is built in memory, because HDF5 does not recover from a write that fails.
@@ -55,7 +55,8 @@ def to_bytes(estimator: Estimator) -> memoryview:
         f"/{name}": {str(key): _encoding(variable) for key, variable in group.data_vars.items()}
         for name, group in groups.items()
     }
-    return tree.to_netcdf(engine="h5netcdf", encoding=encoding)
+    # xarray returns a view of a BytesIO, which crashes Python 3.12 if it ends in a garbage cycle.
+    return bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
 
 
 def load(path: str | Path) -> Any:
