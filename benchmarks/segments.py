@@ -112,7 +112,7 @@ def public_tables() -> list[tuple[str, pd.DataFrame, pd.Series, list[str], str]]
 
 
 def real() -> None:
-    """Five outer folds; all tuning happens inside each."""
+    """Five outer folds (of the large cracker table, the first); all tuning happens inside each."""
     rows = []
     for name, X, y, place, target in public_tables():
         binary = y.nunique() == 2
@@ -121,7 +121,8 @@ def real() -> None:
             StandardScaler(), LogisticRegression() if binary else LinearRegression()
         )
         forest = (RandomForestClassifier if binary else RandomForestRegressor)(**FOREST)
-        folds = (StratifiedKFold if binary else KFold)(5, shuffle=True, random_state=0)
+        splitter = (StratifiedKFold if binary else KFold)(5, shuffle=True, random_state=0)
+        folds = list(splitter.split(X, y))[: 1 if name == "cracker" else 5]
         scoring, row = "roc_auc" if binary else "neg_mean_squared_error", {"table": name}
         for label, model, columns in (
             ("one global model", line, X.drop(columns=place)),
@@ -132,7 +133,7 @@ def real() -> None:
                 row[label] = abs(
                     cross_val_score(model, columns, y, cv=folds, scoring=scoring).mean()
                 )
-        rows.append({**row, "cpu s a fit": elapsed.cpu / 5, "target": target})
+        rows.append({**row, "cpu s a fit": elapsed.cpu / len(folds), "target": target})
     show(rows, "Public tables, 5-fold: mean squared error for sacramento, else AUC")
 
 

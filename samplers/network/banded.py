@@ -36,9 +36,15 @@ class Band:
 
 
 def field_mean_and_noise(
-    key: Array, band: Band, edges: Array, precision: Array, diagonal: Array, force: Array
+    key: Array,
+    band: Band,
+    edges: Array,
+    precision: Array,
+    diagonal: Array,
+    force: Array,
+    count: int = 1,
 ) -> tuple[Array, Array]:
-    """Return P⁻¹ force and a draw from N(0, P⁻¹), for P = Laplacian(precision) + diag(diagonal)."""
+    """Return P⁻¹ force and ``count`` draws from N(0, P⁻¹), for P = Laplacian + diag(diagonal)."""
     width, positions = band.width, jnp.asarray(band.positions)
     n_blocks = -(-len(positions) // width)
 
@@ -69,7 +75,9 @@ def field_mean_and_noise(
     nothing = (jnp.zeros((width, width)), jnp.zeros(width))
     inputs = (blocks, blocked(degree, 1.0), blocked(force, 0.0))
     factors, links, whitened = jax.lax.scan(forward, nothing, inputs)[1]
-    right = jnp.stack([whitened, jax.random.normal(key, whitened.shape)], axis=-1)
-    both = jax.lax.scan(backward, jnp.zeros((width, 2)), (factors, links, right), reverse=True)[1]
-    mean, noise = both.reshape(-1, 2)[positions].T
-    return mean, noise
+    right = jnp.dstack([whitened, jax.random.normal(key, (*whitened.shape, count))])
+    both = jax.lax.scan(backward, jnp.zeros_like(right[0]), (factors, links, right), reverse=True)[
+        1
+    ]
+    fields = both.reshape(-1, 1 + count)[positions].T
+    return fields[0], fields[1:]

@@ -15,6 +15,8 @@ from samplers.random import gamma, polya_gamma
 from samplers.scales import Horseshoe, Scales
 
 _STIFFEST = 1e11  # times the mean precision from the data; past it a factorisation loses them
+_SETTLING = 20  # the first sweeps of warm-up
+_SLICES = 12  # a field's factorisation serves this many elliptical slices
 _STRETCH_STEPS = (0.3, 0.1, 0.1, 0.03, 0.1, 0.03)  # in log τ
 
 
@@ -51,7 +53,7 @@ class NetworkGibbs(SweepKernel):
             edge=problem.prior.start(jnp.ones(len(problem.edges))),
             overall=Horseshoe().start(tau**-2),
             sigma2=jnp.ones(()),
-            reference=problem.design @ problem.centre,
+            reference=jnp.log(jnp.abs(problem.y) + 0.5),
         )
 
     def sweep(
@@ -76,10 +78,11 @@ class NetworkGibbs(SweepKernel):
             residual = problem.y - _predictor(position.coef, problem)
             unit = gamma(noise_key, jnp.asarray(NOISE_SHAPE + len(residual) / 2))
             position = position._replace(sigma2=(NOISE_SCALE + residual @ residual / 2) / unit)
-        position = position._replace(coef=_draw_fields(coef_key, position, problem))
+        settling = warming & (iteration < _SETTLING)
+        position = position._replace(coef=_draw_fields(coef_key, position, problem, settling))
         eta = _predictor(position.coef, problem)
         if problem.family == "poisson":
-            pace = jnp.where(warming, jnp.maximum(0.02, 3 / (iteration + 4)), 0.0)
+            pace = jnp.where(warming & ~settling, jnp.maximum(0.02, 3 / (iteration + 4)), 0.0)
             position = position._replace(reference=position.reference * (1 - pace) + pace * eta)
         return position, {"fit": _log_likelihood(eta, position.sigma2, problem)}
 
@@ -147,11 +150,14 @@ def _stretch(key: Array, position: NetworkPosition, problem: NetworkProblem) -> 
     return position._replace(coef=level + factor * departure, overall=overall)
 
 
-def _draw_fields(key: Array, position: NetworkPosition, problem: NetworkProblem) -> Array:
+def _draw_fields(
+    key: Array, position: NetworkPosition, problem: NetworkProblem, settling: Array
+) -> Array:
     """Draw each coefficient over all nodes, given a Gaussian form exp(κη − ωη²/2) for each row.
 
     That form is the likelihood for a Gaussian response. For a logistic one, ω ~ PG(1, η) and
-    κ = y − ½ make it so. For counts it is an approximation, which an elliptical slice corrects.
+    κ = y − ½ make it so. For counts it is an approximation, which an elliptical slice corrects
+    except while ``settling``: far out in the approximation's tail the slice could not move.
     """
     keys = jax.random.split(key, len(problem.centre) + 1)
     eta, y = _predictor(position.coef, problem), problem.y
@@ -164,6 +170,7 @@ def _draw_fields(key: Array, position: NetworkPosition, problem: NetworkProblem)
         kappa = y - omega + omega * position.reference
     precision = problem.weights**2 * position.edge.precision * position.overall.precision
     precision = jnp.minimum(precision, _STIFFEST * omega.mean())
+    count = _SLICES if problem.family == "poisson" else 1
 
     def draw_field(eta: Array, field: tuple[Array, ...]) -> tuple[Array, Array]:
         key, column, centre, old = field
@@ -172,17 +179,21 @@ def _draw_fields(key: Array, position: NetworkPosition, problem: NetworkProblem)
         diagonal = problem.ridge.at[problem.nodes].add(omega * column**2)
         force = (problem.ridge * centre).at[problem.nodes].add(column * (kappa - omega * rest))
         mean, noise = field_mean_and_noise(
-            draw_key, problem.band, problem.edges, precision, diagonal, force
+            draw_key, problem.band, problem.edges, precision, diagonal, force, count
         )
 
         def log_error(values: Array) -> Array:
             eta = rest + column * values[problem.nodes]
-            return jnp.sum((y - kappa + omega * eta / 2) * eta - jnp.exp(eta))
+            error = jnp.sum((y - kappa + omega * eta / 2) * eta - jnp.exp(eta))
+            return jnp.where(settling, 0.0, error)
 
-        is_exact = problem.family != "poisson"
-        new = (
-            mean + noise if is_exact else _elliptical_slice(slice_key, old, mean, noise, log_error)
-        )
+        def slide(values: Array, draw: tuple[Array, Array]) -> tuple[Array, None]:
+            return _elliptical_slice(draw[0], values, mean, draw[1], log_error), None
+
+        if problem.family == "poisson":
+            new = jax.lax.scan(slide, old, (jax.random.split(slice_key, count), noise))[0]
+        else:
+            new = mean + noise[0]
         return rest + column * new[problem.nodes], new
 
     fields = (keys[1:], problem.design.T, problem.centre, position.coef.T)

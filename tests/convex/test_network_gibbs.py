@@ -188,7 +188,7 @@ def test_banded_draws_have_the_dense_mean_and_covariance(x64):
     mean, noise = jax.jit(jax.vmap(partial(draw, diagonal=jnp.array(diagonal), force=force)))(keys)
     dense = graph.laplacian(precision).toarray() + np.diag(diagonal)
     np.testing.assert_allclose(mean[0], np.linalg.solve(dense, force), rtol=1e-8)
-    white = np.asarray(noise) @ np.linalg.cholesky(dense)
+    white = np.asarray(noise)[:, 0] @ np.linalg.cholesky(dense)
     assert np.abs(white.T @ white / 20_000 - np.eye(42)).max() < 5.5 * np.sqrt(2 / 20_000)
 
 

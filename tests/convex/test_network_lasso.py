@@ -97,6 +97,18 @@ def test_separable_labels_and_empty_counts_stay_finite(method, alpha):
         np.testing.assert_allclose(model.predict(X)[counts == 0], 0, atol=0.02 + alpha / 1e6)
 
 
+@pytest.mark.parametrize("seed", [1, 3, 7])
+def test_iwls_survives_tying_nearly_separable_segments(seed):
+    """Full Newton steps overshoot here, so this needs a line search that only ever descends."""
+    rng = np.random.default_rng(seed)
+    store = rng.integers(12, size=120)
+    X = np.c_[store, rng.standard_t(2, size=(120, 2)), rng.random((120, 2)) < 0.05]
+    y = rng.random(120) < np.r_[0.02, 0.98, rng.random(10)][store]
+    settings = {"alpha": [0.003, 0.03][seed % 3], "n_neighbors": 3, "min_segment_size": 20}
+    model = NetworkLassoClassifier([0], max_iter=2000, **settings).fit(X, y)
+    assert model.objective_ < 120 * np.log(2)
+
+
 def test_refit_standard_errors_are_those_of_least_squares():
     X, y, _ = table("gaussian")
     covariance = np.polyfit(X["x3"], y, 1, cov=True)[1]

@@ -21,6 +21,7 @@ POOLED_RIDGE = 1e-3  # a normal prior of s.d. 32, which only separable data can 
 SMALLEST_WEIGHT = 1e-5
 SOFTEST = 0.2  # the least curvature assumed of a row, as a share of the typical
 NODE_STIFFNESS = 0.4  # σ as a share of a row's curvature
+NEWTON_STEPS = 25
 FORCING = 0.1  # the share of the gap to which IWLS solves each least squares problem
 
 
@@ -164,14 +165,15 @@ def solve_iwls(
     """Minimise by iterated weighted least squares: proximal Newton steps with a line search.
 
     Each least squares problem is solved only as far as the present gap warrants, and ``max_iter``
-    limits their iterations in all. The gap is that of the GLM itself.
+    limits their iterations in all. The gap is that of the GLM itself. Nearly separable rows can
+    keep the steps short, so ADMM on the exact loss finishes what a few dozen of them have not.
     """
     if loss.family.name == "gaussian":
         return solve_fusion(loss, system, capacity, start, tol=tol, max_iter=max_iter)
     point = start._replace(flows=project_dual(start.flows, capacity))
     lowest, gap = certify(loss, system, capacity, point)
     anchor, enough, n_iter = point.values, lowest, 0
-    while True:
+    for _ in range(NEWTON_STEPS):
         enough = max(FORCING * min(gap, enough), 0.3 * min(tol * lowest, enough))
         model, budget = loss.quadratic_at(anchor), max_iter - n_iter
         step = solve_fusion(model, system, capacity, point, tol=0, enough=enough, max_iter=budget)
@@ -181,11 +183,12 @@ def solve_iwls(
         if converged or n_iter >= max_iter:
             return Solution(point, objective, gap, n_iter, converged)
         trial, value = point.values, objective
+        ceiling = lowest + max(tol * lowest, ROUNDING * loss.size)
         for _ in range(20):
-            if value <= lowest + max(enough, ROUNDING * loss.size):
+            if value <= ceiling:
+                anchor, lowest = trial, value
                 break
             trial = 0.5 * (anchor + trial)
             value = loss.value(trial) + float(capacity @ column_norms(system.differences(trial)))
-        if trial is not point.values:  # far from the optimum, where a rough solve will do
-            enough = min(gap, lowest)
-        anchor, lowest = trial, value
+    rest = solve_fusion(loss, system, capacity, point, tol=tol, max_iter=max_iter - n_iter)
+    return rest._replace(n_iter=n_iter + rest.n_iter)
