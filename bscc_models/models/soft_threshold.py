@@ -88,7 +88,7 @@ def field_basis(coordinates: np.ndarray, n_knots: int) -> np.ndarray:
     with a conditionally autoregressive prior.
     """
     points, counts = knot_grid(coordinates, n_knots)
-    knots = np.indices(counts).reshape(len(counts), -1).T
+    knots = np.indices(counts.tolist()).reshape(len(counts), -1).T
     distance = cdist(points, knots + (points.max(axis=0) - counts + 1) / 2)
     kernel = np.exp(-(distance**2) / 2) * (distance < _KERNEL_REACH)
     adjacency = Graph.lattice(*counts).adjacency().toarray()

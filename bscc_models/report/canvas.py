@@ -56,8 +56,9 @@ def paint_nodes(ax: Axes, graph: Graph, values: np.ndarray, **style: Any) -> Sca
             np.nan_to_num(image) if values.ndim > 1 else image, interpolation="nearest", **style
         )
     ax.add_collection(LineCollection(where[graph.edges], colors="0.88", linewidths=0.4, zorder=0))
+    x, y = where.T
     size = np.clip(22_000 / graph.n_nodes, 1.5, 90)
-    dots = ax.scatter(*where.T, c=values, s=size, linewidths=0, plotnonfinite=True, **style)
+    dots = ax.scatter(x, y, c=values, s=size, linewidths=0, plotnonfinite=True, **style)
     dots.set_cmap(dots.get_cmap().with_extremes(bad="0.6"))
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()

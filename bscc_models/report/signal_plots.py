@@ -54,8 +54,9 @@ def plot_signal(
         nodes = _along(ax, signal)
         if signal.observed is not None:
             ax.plot(signal.observed, ".", color=MUTED, markersize=4, label="data")
-        band = {"color": ACCENT, "alpha": 0.25, "linewidth": 0, "label": f"{prob:.0%} interval"}
-        ax.fill_between(nodes, *model._node_interval(prob).T, step="mid", **band)
+        lower, upper = model._node_interval(prob).T
+        band = ax.fill_between(nodes, lower, upper, step="mid", color=ACCENT, linewidth=0)
+        band.set(alpha=0.25, label=f"{prob:.0%} interval")
         ax.plot(signal.estimate, color=ACCENT, drawstyle="steps-mid", label="estimate")
         if ax.get_ylim()[0] < signal.baseline < ax.get_ylim()[1]:
             ax.axhline(signal.baseline, color=INK, linewidth=0.6, linestyle=":")
@@ -73,7 +74,7 @@ def plot_signal(
         style = {"cmap": "viridis"} if show == "width" else style
     bar = ax.figure.colorbar(paint_nodes(ax, graph, values, **style), ax=ax, label=label)
     if isinstance(style.get("norm"), LogNorm):
-        bar.set_ticks(np.geomspace(style["norm"].vmin, style["norm"].vmax, 5))
+        bar.set_ticks(np.geomspace(style["norm"].vmin, style["norm"].vmax, 5).tolist())
         bar.ax.yaxis.set_major_formatter(FormatStrFormatter("%.3g"))
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
     return ax

@@ -1,5 +1,6 @@
 """Lee, Luo and Sang's simulated image regression, and signals planted on graphs."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -97,6 +98,7 @@ def plant_route(
     check_integer("length", length, low=1)
     check_integer("width", width, low=0)
     rng = np.random.default_rng(seed)
+    graph = replace(graph, edges_only=False)  # the values are in this graph's order
     adjacency, component = graph.adjacency(), graph.components()
     start = rng.choice(np.flatnonzero(component == np.bincount(component).argmax()))
     hops, previous = dijkstra(

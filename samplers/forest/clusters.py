@@ -41,7 +41,7 @@ class Clusters(NamedTuple):
     """``labels`` (p,) from 0 up to ``count``, and one slot per label; later slots are empty."""
 
     labels: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     slots: Slots
 
     @property
@@ -60,7 +60,7 @@ def empty_slots(shape: tuple[int, ...], n_features: int) -> Slots:
     return Slots(jnp.zeros((*shape, n_features)), jnp.ones(shape), jnp.zeros(shape))
 
 
-def log_cut_odds(count: Array, graph: Topology, c: Array) -> Array:
+def log_cut_odds(count: Array, graph: Topology, c: float | Array) -> Array:
     """Return the log prior ratio of one more cut to a given set that makes ``count`` clusters.
 
     P(K) ∝ (1 - c)^K, and the K - n_c cuts are uniform among the p - n_c edges of the forest.

@@ -68,4 +68,4 @@ def _reaches_all(edges: Array, usable: Array, reached: Array) -> Array:
         grown = state[0].at[edges].max(state[0][edges[:, ::-1]] & usable[:, None])
         return grown, (grown != state[0]).any()
 
-    return jax.lax.while_loop(lambda state: state[1], spread, (reached, True))[0].all()
+    return jax.lax.while_loop(lambda state: state[1], spread, (reached, jnp.array(True)))[0].all()

@@ -19,7 +19,7 @@ class _State(NamedTuple):
     is_head: Array
     value: Array  # (p,) meaningful at heads
     fit: Fit
-    count: Array
+    count: Array  # type: ignore[assignment]
     peak: Array
 
 

@@ -6,6 +6,7 @@ from scipy import integrate, stats
 from sklearn.metrics import mutual_info_score
 
 from bscc_models import Graph, InputError, suggest_tau0, two_sample_log_bayes_factor
+from bscc_models.graphs.convert import as_graph
 from bscc_models.posterior.partitions import (
     boundary_probabilities,
     expected_loss,
@@ -103,6 +104,8 @@ def test_the_lattice_study():
 def test_planted_signals_are_level_on_their_labels():
     route = plant_route(Graph.chain(200), length=20, width=0, seed=0)
     assert np.sum(route.signal == -3) == 21
+    named = plant_route(Graph.from_edges([("x", "b"), ("b", "a")]), seed=0)
+    assert as_graph(named.graph, 3).ids == ("x", "b", "a")
     for planted in (route, simulate_regions(32, seed=0)):
         ends = planted.graph.edges.T
         np.testing.assert_array_equal(
