@@ -10,6 +10,7 @@ import pandas as pd
 import bscc_models as bm
 
 SHORT = {"num_chains": 2, "num_warmup": 100, "num_samples": 100, "random_state": 0}
+LONGER = SHORT | {"num_warmup": 300, "num_samples": 400}  # NUTS needs time to adapt
 N_NODES = 12
 NODES = [f"n{k}" for k in range(N_NODES)]
 STEP = np.repeat([0.0, 4.0], N_NODES // 2)
@@ -73,7 +74,7 @@ def case(name):
         "TLoHoDenoiser": ({"graph": chain(), **SHORT}, signal()),
         "GraphFusedLasso": ({"graph": chain()}, spectra()),
         "SoftThresholdedGPRegressor": (
-            {"coordinates": np.arange(N_NODES)[:, None], "n_knots": 6, **SHORT},
+            {"coordinates": np.arange(N_NODES)[:, None], "n_knots": 6, **LONGER},
             spectra(),
         ),
         "NetworkLassoRegressor": ({**placed, "method": "gibbs", **SHORT}, quotes()),

@@ -96,7 +96,7 @@ def parse_plain(cells: np.ndarray) -> np.ndarray | None:
     if "_" in "".join(texts):  # Python would read 2020_01 as one number
         return None
     try:
-        return np.fromiter(map(float, map(_GAPS.get, texts, texts)), float, len(cells))
+        return np.array([float(_GAPS.get(text, text)) for text in texts])
     except ValueError:
         return None
 
