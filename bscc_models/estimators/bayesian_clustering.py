@@ -199,7 +199,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         weighted = self.center_estimate == "weighted"
         automatic = "gibbs" if cost <= _SLOWEST_SWEEP or weighted else "map"
         self.method_ = automatic if self.method == "auto" else self.method
-        lengths = (200, 1000) if cost <= _QUICK_SWEEP else (100, 400)
+        lengths = (200, 1000) if cost <= _QUICK_SWEEP else (150, 400)
         settings = self._chain_settings(num_warmup=lengths[0], num_samples=lengths[1], thinning=1)
         values = settings["num_chains"] * settings["num_samples"] * (n_edges + p + weighted * n * p)
         if self.thinning is None:

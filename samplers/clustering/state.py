@@ -58,6 +58,12 @@ class ClusteringProblem(NamedTuple):
     noise_freedom: Array
     noise_squares: Array
 
+    def total_exponent(self) -> Array:
+        """Return Σq + Σr."""
+        return self.edges.exponent.sum() + (
+            0 if self.features is None else self.features.exponent.sum()
+        )
+
     def edge_squares(self, centers: Array) -> Array:
         """Return ‖a_i - a_i′‖² for each edge."""
         return squared_differences(self.layout, centers).sum(axis=1)
@@ -71,3 +77,13 @@ class Position(NamedTuple):
     edges: Scales
     features: Scales | None
     X: Array | None
+
+    def table(self, problem: ClusteringProblem) -> Array:
+        """Return the table as this chain has it."""
+        return problem.X if self.X is None else self.X
+
+    def column_strengths(self, problem: ClusteringProblem) -> Array:
+        """Return each column's weighted precision v_j, which is 0 without a prior on them."""
+        if problem.features is None or self.features is None:
+            return jnp.zeros(problem.X.shape[1])
+        return problem.features.strength(self.features)

@@ -73,16 +73,14 @@ def edge_squares(layout: Layout, values: Array) -> Array:
     return jnp.maximum(gram[first, first] + gram[second, second] - 2 * gram[first, second], 0)
 
 
-def roughness(layout: Layout, weights: Array, values: Array) -> Array:
-    """Return aᵀ L a for each column."""
+def laplacian_product(layout: Layout, weights: Array, values: Array) -> Array:
+    """Return L times the (n, p) values."""
     n = len(values)
     if _products_pay(layout, values):
-        return (values * (dense_laplacian(layout, weights, n) @ values)).sum(axis=0)
+        return dense_laplacian(layout, weights, n) @ values
     slots = slot_weights(layout, weights)
     degrees = sum_bundles(layout, slots.sum(axis=0), n)[:, None]
-    return (values * (degrees * values - sum_slots(layout, slots, layout.neighbor, values, n))).sum(
-        axis=0
-    )
+    return degrees * values - sum_slots(layout, slots, layout.neighbor, values, n)
 
 
 def _products_pay(layout: Layout, values: Array) -> bool:

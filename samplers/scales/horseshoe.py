@@ -37,5 +37,8 @@ class Horseshoe(ScalePrior):
         return log_unit / 2 - jax.nn.softplus(log_unit) - jnp.log(jnp.pi)
 
     def rescale(self, scales: Scales, log_c: Array, q: Array) -> tuple[Scales, Array]:
-        moved = Scales(scales.precision * jnp.exp(log_c), scales.auxiliary * jnp.exp(-log_c))
-        return moved, -log_c / 2 - scales.auxiliary * jnp.expm1(-log_c)
+        """ξ keeps its place in its conditional, so the ratio is that of w's marginal."""
+        unit = self.scale**2 * scales.precision
+        shrink = (1 + unit) / (1 + unit * jnp.exp(log_c))
+        moved = Scales(scales.precision * jnp.exp(log_c), scales.auxiliary * shrink)
+        return moved, log_c / 2 + jnp.log(shrink)

@@ -11,7 +11,7 @@ from scipy.special import softmax
 from bscc_models import Graph, clustering_problem
 from bscc_models.models.clustering import normalized_convex_clustering
 from samplers.clustering import ConvexClusteringGibbs, Position
-from samplers.clustering.kernel import update_edges, update_features
+from samplers.clustering.kernel import update_centers, update_edges, update_features
 from samplers.gaussian.dense import DenseGaussian
 from samplers.gaussian.layout import lay_out
 from samplers.gaussian.sparse import SparseGaussian
@@ -87,7 +87,9 @@ def test_scale_updates_match_quadrature_of_the_model(prior, formulation):
 
 @jax.jit
 def center_draws(problem):
-    return jax.vmap(lambda key: KERNEL.update_centers(key, POSITION, problem))(replicas())
+    weights, shift = problem.edges.strength(POSITION.edges), 1 + POSITION.column_strengths(problem)
+    law = DenseGaussian.of(problem.layout, weights, shift, problem.X)
+    return jax.vmap(lambda key: update_centers(key, POSITION, problem, law))(replicas())
 
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)

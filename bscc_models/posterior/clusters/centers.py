@@ -67,10 +67,9 @@ def weighted_posterior_mean(
         (np.ones(graph.n_edges), (np.arange(graph.n_edges), graph.edges[:, 0])),
         shape=(graph.n_edges, len(X)),
     )
-    freedom = seen.sum() + problem.noise_freedom + 2 + problem.edges.exponent.sum()
+    freedom = seen.sum() + problem.noise_freedom + 2 + problem.total_exponent()
     if problem.features is not None:
         feature_terms = _log_factor(problem.features, draws["feature_precision"])
-        freedom += problem.features.exponent.sum()
 
     for _ in range(sweeps):
         adjacency = graph.adjacency(w)

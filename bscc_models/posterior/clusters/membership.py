@@ -17,8 +17,8 @@ from bscc_models.solvers.pilot.mixture import (
 
 REPLICATES = 32
 _MIXTURE_ROWS = 4000
-_FEWEST_MIXTURE_ROWS = 60  # below this the check of the mixture has little power
-_LEAST_AGREEMENT = 0.3  # adjusted Rand; below it the mixture is another answer, not a refinement
+_ROWS_PER_COMPONENT = 30  # with fewer, the check of the mixture has little power
+_LEAST_AGREEMENT = 0.3  # adjusted Rand with its start; below it EM has found a core and a halo
 _VOTERS = 10
 
 
@@ -51,7 +51,7 @@ def read_out(
         vectors = embed(graph.adjacency(drawn.mean(axis=0)), n_clusters)[1]
         labels = assign(vectors)
 
-    if method == "mixture" or (method == "auto" and n >= _FEWEST_MIXTURE_ROWS):
+    if method == "mixture" or (method == "auto" and n >= _ROWS_PER_COMPONENT * n_clusters):
         refined = _by_mixture(leading_components(points), labels, method == "auto", rng)
         if refined is not None:
             return refined, "mixture"
@@ -117,14 +117,14 @@ def _by_mixture(
     size, rows = labels.max() + 1, some_rows(len(Z), _MIXTURE_ROWS)
     sample, cut = Z[rows], labels[rows]
     starts = (cut, KMeans(size, n_init=3, random_state=0).fit_predict(sample))
-    fits = [fit_mixture(sample, indicators(start, size)) for start in starts]
-    for mixture in sorted(fits, key=lambda fit: -fit.log_likelihood(sample)):
+    fits = [(fit_mixture(sample, indicators(start, size)), start) for start in starts]
+    for mixture, start in sorted(fits, key=lambda fit: -fit[0].log_likelihood(sample)):
         memberships = mixture.memberships(sample)
         refined = memberships.argmax(axis=1)
         if len(np.unique(refined)) < size:
             continue
         if check and (
-            adjusted_rand_score(cut, refined) < _LEAST_AGREEMENT
+            adjusted_rand_score(start, refined) < _LEAST_AGREEMENT
             or not explains_gaps(mixture, sample, size)
         ):
             continue

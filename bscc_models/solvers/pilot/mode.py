@@ -28,10 +28,9 @@ def find_mode(problem: ClusteringProblem, graph: Graph, steps: int) -> Mode:
     """Make EM steps from the reference values, with the centres as the missing data."""
     X, edges, features = np.asarray(problem.X), problem.edges, problem.features
     w, v = np.asarray(edges.weight**2 * edges.reference), np.full(X.shape[1], NO_SHRINKAGE)
-    freedom = problem.noise_freedom + edges.exponent.sum()
+    freedom = problem.noise_freedom + problem.total_exponent()
     if features is not None:
         v = np.asarray(features.weight**2 * features.reference)
-        freedom += features.exponent.sum()
     for step in range(steps + 1):
         laplacian = spectrum(X, graph, w)
         centers = laplacian.centers(v)
