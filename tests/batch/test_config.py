@@ -58,6 +58,7 @@ def plan(tmp_path):
         (MOONS + 'path = "table.csv"\n' + MODEL, "either 'simulator' or 'path'"),
         (MOONS + 'labels = "kind"\n' + MODEL, "Remove 'labels'"),
         (FILE + 'labels = "knd"\n' + MODEL, "Did you mean 'kind'"),
+        (FILE + MODEL + 'best_by = "rand"', "give table.csv 'labels'"),
         (FILE + 'rows.kind = ["w"]\n' + MODEL, "No row has 'w'"),
         (FILE + "graph = [2, 2]\n" + MODEL, "4 nodes"),
         (

@@ -150,7 +150,7 @@ def test_changed_data_are_noticed_and_a_moved_file_is_not(tmp_path, fitted):
 def test_other_results_are_not_overwritten(tmp_path, name):
     (tmp_path / name).write_text("precious")
     with pytest.raises(bm.InputError, match="already holds results"):
-        bm.run_study(config(), tmp_path)
+        bm.run_study(config(), tmp_path, update=True)
 
 
 def test_an_absent_device_stops_the_run_before_it_writes(tmp_path):

@@ -31,12 +31,12 @@ class BatchFolder:
         self.path, self.chains = path, path.absolute() / "chains"
         self._ids, self._force = list(dict.fromkeys(ids)), force
         self.earlier = self._read_plan()
-        check_folder(path, force or update or self.earlier is not None)
-        if force or update:
+        check_folder(path, force or self.earlier is not None)
+        if force:
             return
         if self.earlier is None and any((path / name).exists() for name in TABLES):
             raise InputError(f"{path} already holds results. Choose another --out, or use --force.")
-        if gone := set(self.earlier or ()) - set(ids):
+        if not update and (gone := set(self.earlier or ()) - set(ids)):
             raise InputError(
                 f"The config, its data or the version of bscc-models has changed since {path} was "
                 f"started: of its {counted(len(self.earlier or ()), 'fit')}, {len(gone):,} "

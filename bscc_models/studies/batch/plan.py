@@ -79,6 +79,8 @@ def plan_fits(config: Config, folder: Path, notes: list[str]) -> list[Fit]:
         for name, (method, grid, path) in zip(names, methods, strict=True):
             if method.data is not None and source.name not in method.data:
                 continue
+            if method.best_by in ("rand", "adjusted_rand") and entry.path and not entry.labels:
+                raise InputError(f"{name!r} is tuned by true groups: give {entry.path} 'labels'.")
             replicates = min(filter(None, (entry.replicates, method.replicates)), default=None)
             for point in grid:
                 arguments = flattened(method.params) | point

@@ -1,0 +1,166 @@
+"""Batches: chains on two cores, compilations and memory over a grid, and a device against the CPU.
+
+python -m benchmarks.batch [cores] [grid] [devices] [--device gpu] [--fits N]
+"""
+
+import argparse
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import psutil
+from jax import monitoring
+
+import bscc_models as bm
+from benchmarks.common import Elapsed, show, timed
+from bscc_models.studies.batch.fitting import Hardware, run_jobs
+from bscc_models.studies.batch.study import plan_study
+from bscc_models.studies.moons import simulate_half_moons
+from bscc_models.studies.signals import simulate_image_regression
+from samplers import ConvexClusteringGibbs, TLoHoKernel, run_batch, run_chains
+from samplers.tloho import Problem, Regression, topology
+
+WORK = ("clustering, 50 x 40", "clustering, 120 x 90", "T-LoHo, 30 x 30")
+
+
+def clustering(n: int, p: int, seed: int = 0) -> Any:
+    X = simulate_half_moons(n, p, seed=seed).X
+    return bm.clustering_problem(X, bm.Graph.knn(X[:, :2], 8), pad_to=8 * n)
+
+
+def workload(name: str, seed: int = 0) -> tuple[Any, Any, list[str]]:
+    """Return a kernel, its problem and the sites to keep."""
+    if name.startswith("T-LoHo"):
+        data = simulate_image_regression(n_test=1, seed=seed)
+        problem = Problem(topology(900, data.graph.edges), Regression.of(data.X, data.y))
+        return TLoHoKernel(), problem, ["labels", "sigma2"]
+    n, p = map(int, name.partition(", ")[2].split(" x "))
+    return ConvexClusteringGibbs(), clustering(n, p, seed), ["sigma2", "edge_precision"]
+
+
+def four_chains() -> dict[str, Elapsed]:
+    """Time each workload after compiling, as the best of three."""
+    times = {}
+    for name, sweeps in zip(WORK, (500, 150, 200), strict=True):
+        kernel, problem, keep = workload(name)
+        run = partial(run_chains, kernel, problem, keep=keep)
+        starts, tries = run(num_warmup=25, num_samples=1).positions, []
+        for _ in range(3):
+            with timed() as elapsed:
+                run(num_warmup=0, num_samples=sweeps, starts=starts)
+            tries.append(elapsed)
+        times[name] = min(tries, key=lambda each: each.wall)
+    return times
+
+
+def cores(options: argparse.Namespace) -> None:
+    """Each figure is from a new process, since XLA sizes its threads when it starts."""
+    if not hasattr(os, "sched_setaffinity") or len(allowed := sorted(os.sched_getaffinity(0))) < 2:
+        print("The comparison of cores needs Linux and two of them.")
+        return
+    times = []
+    for count in (1, 2):
+        os.sched_setaffinity(0, allowed[:count])
+        try:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                times.append(pool.submit(four_chains).result())
+        finally:
+            os.sched_setaffinity(0, allowed)
+    one, two = times
+    rows = [
+        {
+            "work": name,
+            "one core, s": one[name].wall,
+            "two cores, s": two[name].wall,
+            "speed-up": one[name].wall / two[name].wall,
+            "target": 1.6,
+            "CPU s, one": one[name].cpu,
+            "CPU s, two": two[name].cpu,
+        }
+        for name in WORK
+    ]
+    show(rows, "Four chains (the machine must be idle)")
+
+
+def grid(options: argparse.Namespace) -> None:
+    """Run 50 grid points by 4 replicates in this process, as a worker of ``bscc run`` does."""
+    entry = {
+        "model": "BayesianConvexClustering",
+        "params": {"n_clusters": 2, "num_chains": 2, "num_warmup": 25, "num_samples": 50},
+        "grid": {"prior.scale": {"start": 0.1, "stop": 10, "points": 50}},
+    }
+    data = {"simulator": "half_moons", "params": {"n_rows": 24, "n_features": 6}}
+    fits = plan_study({"replicates": 4, "data": data, "estimators": entry}).fits
+    compiled, rows = [], []
+
+    def listen(event: str, duration: float, **details: Any) -> None:
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            compiled.append(details.get("fun_name"))
+
+    def note(outcome: Any) -> None:
+        assert outcome.error is None, outcome.error
+        size = psutil.Process().memory_info().rss / 1e6
+        row = {"fit": len(rows) + 1, "programs so far": len(compiled), "resident MB": size}
+        rows.append(row | {"CPU s of this fit": outcome.cpu_seconds})
+
+    monitoring.register_event_duration_secs_listener(listen)
+    run_jobs([(fit.recipe, fit.source) for fit in fits], Hardware("cpu"), note)
+    monitoring.unregister_event_duration_listener(listen)
+    title = f"A grid of 200 fits (target: nothing grows after the first, which compiles {compiled})"
+    show([rows[number - 1] for number in (1, 2, 10, 50, 100, 150, 200)], title)
+
+
+def devices(options: argparse.Namespace) -> None:
+    """Time one vectorised batch on the device against threads on the CPU."""
+    rows, sweeps = [], 50
+    for name in WORK if options.device != "cpu" else WORK[:1]:
+        kernel, _, keep = workload(name)
+        problems = [workload(name, seed)[1] for seed in range(options.fits)]
+        run = partial(run_batch, kernel, problems, keep=keep, num_warmup=0)
+        rates = []
+        for device, method in (("cpu", "threads"), (options.device, "vectorized")):
+            with bm.execution(device, chain_method=method):
+                run(num_samples=1)
+                with timed() as elapsed:
+                    batch = run(num_samples=sweeps)
+            rates.append(4 * options.fits * sweeps / elapsed.wall)
+            rows.append(
+                {
+                    "work": name,
+                    "how": f"{device}, {method}",
+                    "sweeps a second": rates[-1],
+                    "against threads": rates[-1] / rates[0],
+                    "CPU ms a sweep": 1e3 * elapsed.cpu / (4 * options.fits * sweeps),
+                    "mean sigma2": np.mean([chains.draws["sigma2"] for chains in batch]),
+                }
+            )
+    show(rows, f"{options.fits} fits of four chains, after compiling")
+
+
+PARTS = {"cores": cores, "grid": grid, "devices": devices}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--fits", type=int, help="in a batch; by default 8, or 64 off the CPU")
+    options = parser.parse_args(arguments or [])
+    options.fits = options.fits or (8 if options.device == "cpu" else 64)
+    try:
+        with bm.execution(options.device):
+            pass
+    except bm.InputError as error:
+        parser.error(str(error))
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}")
+    for part in options.parts or PARTS:
+        PARTS[part](options)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
