@@ -1,7 +1,7 @@
 """T-LoHo on a road network, a large image, spectra and public maps.
 
-Name parts to run only those: ``python -m benchmarks.tloho_data route image gasoline maps``. Peak
-memory is the process's, so run a part alone to read its own.
+Name parts to run only those: ``python -m benchmarks.tloho_data route gasoline maps image mosaic``.
+Peak memory is the process's, so run a part alone to read its own.
 """
 
 import json
@@ -53,8 +53,8 @@ def route() -> None:
 
 
 def image() -> None:
-    row = recover(simulate_regions(256, 12, seed=0))
-    show([row], "A dozen regions in 256 × 256 pixels. Targets: Rand 0.95, 5 minutes, 4 GB")
+    row = recover(simulate_regions(256, 12, seed=0), num_chains=1)
+    show([row], "A dozen regions, 256 × 256, one chain. Targets: Rand 0.95, 5 minutes, 4 GB")
 
 
 def mosaic() -> None:

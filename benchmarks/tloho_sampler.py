@@ -1,6 +1,6 @@
 """T-LoHo's sampler: mixing and speed against the authors' R package, and growth with the image.
 
-Name parts to run only those: ``python -m benchmarks.tloho_sampler mixing printed moves scaling``.
+Name parts to run only those: ``python -m benchmarks.tloho_sampler mixing printed scaling``.
 """
 
 import shutil
@@ -15,7 +15,7 @@ from benchmarks.common import data_path, show, timed
 from bscc_models import Graph
 from bscc_models.studies.signals import simulate_image_regression
 from samplers.runner import Chains, run_chains
-from samplers.tloho import Moves, Problem, Regression, TLoHoKernel, topology
+from samplers.tloho import Problem, Regression, TLoHoKernel, topology
 
 NAMES = {"sigma2": "sigma2", "n_clusters": "K", "tau": "tau"}  # ours, and the peer's
 PEER_ITERATIONS, PEER_SECONDS = 50_000, 2.4e-3  # a stored run, and an iteration when it was made
@@ -94,22 +94,6 @@ def printed() -> None:
     show([row], f"Algorithm 1 as printed. Target: a ratio of 20 (peer: {source})")
 
 
-def moves() -> None:
-    problem, rows = reference(), []
-    starts = run(TLoHoKernel(), problem, num_warmup=500, num_samples=1)[0].positions
-    none = Moves(0, 0, 0, 0)
-    choices = {"forest and scales alone": none, "all": Moves()}
-    choices |= {f"no {name}": Moves()._replace(**{name: 0}) for name in Moves._fields}
-    for name, choice in choices.items():
-        settings = {"num_warmup": 0, "num_samples": 750, "starts": starts}
-        chains, cpu = run(TLoHoKernel(), problem._replace(moves=choice), **settings)
-        ess = {f"ESS/s {k}": array_stats.ess(1.0 * chains.draws[k]) / cpu for k in NAMES}
-        rows.append(
-            {"moves": name, "µs a sweep": 1e6 * cpu / 3000, **({} if choice == none else ess)}
-        )
-    show(rows, "What each move costs and gives, on the reference data")
-
-
 def scaling() -> None:
     rows = []
     for name, kernel, sweeps in (("informed", TLoHoKernel(), 100), ("paper", PRINTED, 1500)):
@@ -133,7 +117,7 @@ def scaling() -> None:
 
 
 def main() -> None:
-    for part in sys.argv[1:] or ("mixing", "printed", "moves", "scaling"):
+    for part in sys.argv[1:] or ("mixing", "printed", "scaling"):
         globals()[part]()
 
 
