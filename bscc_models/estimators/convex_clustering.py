@@ -1,6 +1,7 @@
 """Convex clustering, plain and sparse."""
 
 import warnings
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -83,6 +84,8 @@ class ConvexClustering(ClusterMixin, Estimator):
     """
 
     _report_module = "clustering"
+    _path: ConvexPath | None
+    stability_: Any
 
     def __init__(
         self,
@@ -127,7 +130,7 @@ class ConvexClustering(ClusterMixin, Estimator):
             warn_if_scales_differ(values, self._feature_names(), "Standardise them first.")
             self.graph_ = kernel_graph(values, self.n_neighbors, self.phi, self.connect)
         else:
-            self.graph_ = as_graph(self.graph, n, ids)
+            self.graph_ = as_graph(self.graph, n, None if ids is None else list(ids))
             _check_size(self.graph_.n_edges, p)
         self.data_, self._path, self.stability_ = values, None, None
         gamma, self.feature_penalty_ = self.gamma, self.feature_penalty
@@ -248,9 +251,7 @@ class ConvexClustering(ClusterMixin, Estimator):
                 path = paths[penalty] = solver.path(gammas, FAST_TOL)
             else:
                 path = solver.path([self._solve(solver, self.gamma, FAST_TOL).gamma], FAST_TOL)
-            table = stability_along(
-                path, lambda rows, at=penalty: self._solver(at, rows), subsamples, FAST_TOL
-            )
+            table = stability_along(path, partial(self._solver, penalty), subsamples, FAST_TOL)
             tables.append(table.assign(feature_penalty=penalty))
         self.stability_ = pd.concat(tables[::-1], ignore_index=True)  # ties go to the sparser
         if self.stability_.empty:

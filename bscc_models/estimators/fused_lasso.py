@@ -99,7 +99,7 @@ class GraphFusedLasso(RegressorMixin, Estimator):
             response, n_nodes = check_vector(y, length=len(design)).values, design.shape[1]
             check_memory(40 * design.size, "This regression", "Use fewer rows or columns.")
         graph = Graph.chain(n_nodes) if self.graph is None else self.graph
-        self.graph_ = as_graph(graph, n_nodes, names)
+        self.graph_ = as_graph(graph, n_nodes, None if names is None else list(names))
         solver = FusedLassoSolver(
             design, response, self.graph_, self.sparsity, bool(self.fit_intercept), self.max_iter
         )

@@ -52,7 +52,9 @@ class NetworkLasso(FittedNetworkLasso):
 
     def _keep_arguments(self, arguments: dict[str, Any]) -> None:
         """Set each of the constructor's arguments as an attribute, as scikit-learn expects."""
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
     def _fit(self, X: Any, y: np.ndarray, family: str, scoring: str) -> None:
         """Fit to a checked response."""
@@ -127,7 +129,7 @@ class NetworkLasso(FittedNetworkLasso):
         self.row_ids_ = np.arange(n) if defaults else frame.index.to_flat_index().to_numpy()
         graph = self.graph
         if graph is not None:
-            graph = as_graph(graph, n, None if defaults else self.row_ids_)
+            graph = as_graph(graph, n, None if defaults else list(self.row_ids_))
         n_edges = n * min(self.n_neighbors, n) if graph is None else graph.n_edges
         what = f"A graph of {n_edges:,} edges with {d} coefficients a row"
         check_memory(n_edges * (120 * d + 800), what, "Use fewer neighbours or covariates.")

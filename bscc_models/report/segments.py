@@ -87,12 +87,13 @@ def plot_segments(model: Any, ax: Axes | None = None) -> Axes:
     points, names = _map_of(model)
     size = float(np.clip(16_000 / len(labels), 1, 30))
     colors = label_colors(labels)
-    ax.scatter(*points.T, c=colors, s=size, linewidths=0, rasterized=True)
+    ax.scatter(points[:, 0], points[:, 1], c=colors, s=size, linewidths=0, rasterized=True)
     for label in range(min(model.n_clusters_, 12)):
         members = points[labels == label]
         away = np.abs(members - np.median(members, axis=0)) / (np.ptp(points, axis=0) + 1e-300)
         box = {"boxstyle": "circle", "facecolor": "white", "edgecolor": label_colors(label)}
-        ax.text(*members[away.sum(axis=1).argmin()], str(label), ha="center", va="center", bbox=box)
+        x, y = members[away.sum(axis=1).argmin()]
+        ax.text(x, y, str(label), ha="center", va="center", bbox=box)
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     return ax
 

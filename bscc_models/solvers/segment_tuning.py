@@ -201,7 +201,7 @@ def _choose(path: Sequence[_Trial], doubt_splits: bool) -> _Trial:
     near = np.flatnonzero(
         excess <= np.maximum(slack, 1.0) * error + TIE * abs(path[0].losses.mean())
     )
-    excess, error = _excess([path[at].deviances for at in near])
+    excess, error = _excess([path[at].deviances for at in near.tolist()])
     good = excess <= slack[near] * error + TIE * path[near[excess.argmin()]].deviances.mean()
     return path[near[good.argmax()]]
 

@@ -74,7 +74,8 @@ def field_mean_and_noise(
 
     nothing = (jnp.zeros((width, width)), jnp.zeros(width))
     inputs = (blocks, blocked(degree, 1.0), blocked(force, 0.0))
-    factors, links, whitened = jax.lax.scan(forward, nothing, inputs)[1]
+    eliminated: tuple[Array, ...] = jax.lax.scan(forward, nothing, inputs)[1]
+    factors, links, whitened = eliminated
     right = jnp.dstack([whitened, jax.random.normal(key, (*whitened.shape, count))])
     both = jax.lax.scan(backward, jnp.zeros_like(right[0]), (factors, links, right), reverse=True)[
         1

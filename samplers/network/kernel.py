@@ -220,5 +220,5 @@ def _elliptical_slice(
         return (log_factor(at(state[1])) < height) & (state[0] < 100)
 
     angle = jax.random.uniform(angle_key, maxval=2 * jnp.pi)
-    start = (jnp.uint32(0), angle, angle - 2 * jnp.pi, angle)
+    start: tuple[Array, ...] = (jnp.uint32(0), angle, angle - 2 * jnp.pi, angle)
     return at(jax.lax.while_loop(is_outside, shrink, start)[1])
