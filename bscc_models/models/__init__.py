@@ -4,9 +4,10 @@ from bscc_models.models.clustering import convex_clustering, normalized_convex_c
 from bscc_models.models.network import network_glm
 from bscc_models.models.scales import sample_precision
 from bscc_models.models.soft_threshold import soft_thresholded_gp
-from bscc_models.models.tloho import tloho
+from bscc_models.models.tloho import ForestPartition, tloho
 
 __all__ = [
+    "ForestPartition",
     "convex_clustering",
     "network_glm",
     "normalized_convex_clustering",
