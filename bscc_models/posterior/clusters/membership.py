@@ -18,7 +18,7 @@ from bscc_models.solvers.pilot.mixture import (
 REPLICATES = 32
 _MIXTURE_ROWS = 4000
 _ROWS_PER_COMPONENT = 30  # with fewer, the check of the mixture has little power
-_LEAST_AGREEMENT = 0.3  # adjusted Rand with its start; below it EM has found a core and a halo
+_LEAST_AGREEMENT = 0.4  # adjusted Rand; below it the mixture is another answer, not a refinement
 _VOTERS = 10
 
 
@@ -117,14 +117,16 @@ def _by_mixture(
     size, rows = labels.max() + 1, some_rows(len(Z), _MIXTURE_ROWS)
     sample, cut = Z[rows], labels[rows]
     starts = (cut, KMeans(size, n_init=3, random_state=0).fit_predict(sample))
-    fits = [(fit_mixture(sample, indicators(start, size)), start) for start in starts]
-    for mixture, start in sorted(fits, key=lambda fit: -fit[0].log_likelihood(sample)):
+    fits = [fit_mixture(sample, indicators(start, size)) for start in starts]
+    # On a line the graph is a chain, whose cut falls at a chance gap and has no shape to defend.
+    reference = starts[1] if Z.shape[1] == 1 else cut
+    for mixture in sorted(fits, key=lambda fit: -fit.log_likelihood(sample)):
         memberships = mixture.memberships(sample)
         refined = memberships.argmax(axis=1)
         if len(np.unique(refined)) < size:
             continue
         if check and (
-            adjusted_rand_score(start, refined) < _LEAST_AGREEMENT
+            adjusted_rand_score(reference, refined) < _LEAST_AGREEMENT
             or not explains_gaps(mixture, sample, size)
         ):
             continue
