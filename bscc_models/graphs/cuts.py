@@ -15,9 +15,11 @@ _PSEUDO_EDGES = 0.1  # added to each cut, so that an empty one is not infinitely
 def affinity(strength: np.ndarray) -> np.ndarray:
     """Map precisions to (0, 1): w / (1 + w) is how far an edge pulls a lone row to its neighbour.
 
-    Where most edges are fused far beyond that, the median takes the place of 1.
+    The 1 is kept within 1 to 30 times the median. Outside that range, either nearly all edges
+    would saturate, or none would and the few between near-copies would decide the cut.
     """
-    return strength / (strength + max(1.0, float(np.median(strength))))
+    median = float(np.median(strength))
+    return strength / (strength + min(max(1.0, median), 30 * median))
 
 
 def embed(
