@@ -24,6 +24,9 @@ def one_kernel(function: Function) -> Function:
     help. The function may hold no scatter or sort, and nothing that XLA hands to a library: LAPACK,
     and sums or products over long axes. Batching turns its writes into scatters, so under
     ``vmap``, as on other devices, it is compiled the usual way.
+
+    This uses an internal XLA attribute, under which one valid function gave wrong results without
+    an error. Run the enumeration tests on JAX 0.10 after any change to a marked function.
     """
     plain = jax.jit(function)
     if jax.__version_info__ >= (0, 11):

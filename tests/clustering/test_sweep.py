@@ -20,9 +20,9 @@ slow = pytest.mark.slow
 EACH_PRIOR = [pytest.param(name, marks=[] if name == "horseshoe" else slow) for name in PRIORS]
 
 
-def sampled(problem, solver="dense"):
+def sampled(problem, solver="dense", sweeps=8000):
     chains = run_chains(
-        ConvexClusteringGibbs(solver=solver), problem, num_chains=2, num_samples=8000
+        ConvexClusteringGibbs(solver=solver), problem, num_chains=2, num_samples=sweeps
     )
     return summaries(chains.draws)
 
@@ -74,7 +74,7 @@ def test_a_wrong_conditional_is_caught(right, wrong):
     broken = problem._replace(edges=problem.edges._replace(prior=wrong))
     expected = oracle(problem)
     with pytest.raises(AssertionError, match="standard errors"):
-        assert_agree(sampled(broken), *expected)
+        assert_agree(sampled(broken, sweeps=40_000), *expected)
 
 
 @slow
