@@ -147,7 +147,8 @@ def test_calibrated_exponents_count_each_dimension_once():
     graph = Graph.lattice(20, 15)
     problem = network_problem(np.ones((300, 3)), np.zeros(300), graph.edges)
     incidence = graph.incidence().toarray()
-    leverage = np.sum(incidence @ np.linalg.pinv(incidence.T @ incidence) * incidence, axis=1)
+    grounded = incidence.T @ incidence + 1 / 300  # pinv may take a rounded zero for an eigenvalue
+    leverage = np.sum(incidence @ np.linalg.inv(grounded) * incidence, axis=1)
     np.testing.assert_allclose(problem.exponents, 3 * leverage)
     assert tiny_problem("logistic").exponents.sum() == pytest.approx(2 * (5 - 2))
 
