@@ -111,8 +111,7 @@ def update_centers(
     x_j)/2) and a_j | σ² ~ N(P_j⁻¹ x_j, σ² P_j⁻¹).
     """
     noise_key, center_key = jax.random.split(key)
-    unexplained = (position.table(problem) ** 2).sum() - law.quadratic().sum()
-    squares = problem.noise_squares + jnp.maximum(unexplained, 0)
+    squares = problem.marginal_squares(position.table(problem), law.quadratic())
     sigma2 = squares / (
         2 * gamma(noise_key, (problem.noise_freedom + problem.total_exponent()) / 2)
     )

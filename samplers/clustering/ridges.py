@@ -95,7 +95,7 @@ def rescale_precisions(
     def log_density(log_c: Array) -> Array:
         moved, priors = _scaled_precisions(position, problem, log_c)
         law = reduced.factorized(jnp.exp(log_c), 1 + moved.column_strengths(problem))
-        squares = problem.noise_squares + jnp.maximum((X**2).sum() - law.quadratic().sum(), 0)
+        squares = problem.marginal_squares(X, law.quadratic())
         evidence = law.log_determinant() + (problem.noise_freedom + exponents) * jnp.log(squares)
         return priors + (exponents * log_c - evidence) / 2
 

@@ -64,6 +64,10 @@ class ClusteringProblem(NamedTuple):
             0 if self.features is None else self.features.exponent.sum()
         )
 
+    def marginal_squares(self, X: Array, quadratic: Array) -> Array:
+        """Return η₀ + Σ_j x_jᵀ(I - P_j⁻¹)x_j, given each column's x_jᵀ P_j⁻¹ x_j."""
+        return self.noise_squares + jnp.maximum((X**2).sum() - quadratic.sum(), 0)
+
     def edge_squares(self, centers: Array) -> Array:
         """Return ‖a_i - a_i′‖² for each edge."""
         return squared_differences(self.layout, centers).sum(axis=1)
