@@ -15,12 +15,13 @@ from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from samplers.pytree import Pytree
+
 _WIDTH_STEP = 16  # similar graphs then share a shape
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Band:
+class Band(Pytree):
     """An ordering of a graph's nodes in which no edge is longer than ``width``."""
 
     positions: Array | np.ndarray  # (n_nodes,)

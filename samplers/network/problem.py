@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -11,15 +10,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from samplers.network.banded import Band
+from samplers.pytree import Pytree
 from samplers.scales import ScalePrior, scale_prior
 
 FAMILIES = ("logistic", "gaussian", "poisson")
 NOISE_SHAPE, NOISE_SCALE = 1.0, 0.01  # σ² ~ InverseGamma, for a response of unit variance
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class NetworkProblem:
+class NetworkProblem(Pytree):
     """The one argument of ``network_glm`` and ``NetworkGibbs``; `network_problem` builds it."""
 
     design: Any  # (rows, d)

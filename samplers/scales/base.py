@@ -6,6 +6,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from samplers.pytree import Pytree
+
 
 class Scales(NamedTuple):
     """The state of a prior: one precision, and the variable it is conjugate with, per factor."""
@@ -14,7 +16,7 @@ class Scales(NamedTuple):
     auxiliary: Array
 
 
-class ScalePrior(ABC):
+class ScalePrior(Pytree, ABC):
     """A law for the precision w of each Gaussian factor w^(q/2) exp(-w s / 2).
 
     ``s`` is the factor's squared norm in units of the noise variance and ``q`` is its number of

@@ -15,7 +15,6 @@ from samplers.scales.laplace import laplace_precision
 _SMALLEST_NORM = 1e-60  # an exactly fused factor would make the GIG improper
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DirichletLaplace(ScalePrior):
     """1/w = ψ T², with ψ ~ Gamma((q + 1)/2, 1/2) and T ~ Gamma(concentration, 1/2).

@@ -13,7 +13,6 @@ from samplers.scales.base import ScalePrior, Scales
 from samplers.scales.laplace import laplace_log_density, laplace_precision
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DoublePareto(ScalePrior):
     """1/w ~ Gamma((q + 1)/2, λ²/2) and λ ~ Gamma(shape, scale); the auxiliary variable is λ.

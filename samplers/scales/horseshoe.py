@@ -11,7 +11,6 @@ from samplers.random import gamma
 from samplers.scales.base import ScalePrior, Scales
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Horseshoe(ScalePrior):
     """1/√w ~ HalfCauchy(scale), as w ~ Gamma(1/2, scale² ξ) and ξ ~ Gamma(1/2, 1).

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -12,7 +11,6 @@ from samplers.random import gamma, inverse_gaussian
 from samplers.scales.base import ScalePrior, Scales
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Laplace(ScalePrior):
     """1/w ~ Gamma((q + 1)/2, rate² / 2), so the norm √s has the factor exp(-rate √s).

@@ -13,7 +13,6 @@ from samplers.scales.base import ScalePrior, Scales
 from samplers.scales.laplace import laplace_precision
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NEG(ScalePrior):
     """1/w ~ Gamma((q + 1)/2, ψ) and ψ ~ Gamma(shape, scale²); the auxiliary variable is ψ.

@@ -12,13 +12,14 @@ from samplers.forest.clusters import Slots
 from samplers.forest.fit import Fit
 from samplers.forest.jump import JumpTarget
 from samplers.forest.loops import repeat
+from samplers.pytree import Pytree
 from samplers.tloho.denoising import NodeData
 from samplers.tloho.scales import draw_tau
 from samplers.tloho.state import Position, Prior
 
 
 @dataclass(frozen=True)
-class _CountFit:
+class _CountFit(Pytree):
     """A natural exponential family, with log likelihood y η - exposure b(η) at η = offset + θ."""
 
     offset: Array
@@ -60,7 +61,6 @@ class _CountProfile(NamedTuple):
         return mode, precision
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _PoissonFit(_CountFit):
     def cumulant(self, eta: Array) -> tuple[Array, Array, Array]:
@@ -71,7 +71,6 @@ class _PoissonFit(_CountFit):
         return jnp.log((y + 0.5) / exposure), y + 0.5
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _BinomialFit(_CountFit):
     def cumulant(self, eta: Array) -> tuple[Array, Array, Array]:
@@ -137,7 +136,6 @@ class _Counts(NodeData):
         return weight(slots.value), value, weight(value)
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PoissonCounts(_Counts):
     """y ~ Poisson(exposure × exp(offset + θ))."""
@@ -146,7 +144,6 @@ class PoissonCounts(_Counts):
         return _PoissonFit(self.offset)
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class BinomialCounts(_Counts):
     """y ~ Binomial(exposure, logistic(offset + θ))."""

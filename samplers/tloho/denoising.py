@@ -51,7 +51,6 @@ class NodeData(Likelihood):
         return cls(np.column_stack([np.ones(len(y)), *observed]), np.float64(offset))  # type: ignore[arg-type]
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GaussianMeans(NodeData):
     """y ~ N(offset + θ, σ² / exposure). The last feature is exposure × (y - offset)."""

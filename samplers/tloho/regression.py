@@ -53,7 +53,6 @@ class _Collapsed(NamedTuple):
     projection: Array  # L⁻¹By
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Regression(Likelihood):
     """A linear model of n rows whose p coefficients lie on the graph; build it with `of`.

@@ -9,6 +9,7 @@ from samplers.forest.clusters import Clusters
 from samplers.forest.fit import Fit
 from samplers.forest.jump import JumpTarget
 from samplers.forest.topology import Topology
+from samplers.pytree import Pytree
 from samplers.scales import Horseshoe, ScalePrior
 
 
@@ -78,8 +79,8 @@ class Position(NamedTuple):
         return self.sigma2 * self.tau**2
 
 
-class Likelihood(ABC):
-    """The data, with the parts of a sweep that depend on their law. Subclasses are pytrees.
+class Likelihood(Pytree, ABC):
+    """The data, with the parts of a sweep that depend on their law.
 
     Attributes
     ----------

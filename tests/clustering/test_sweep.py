@@ -41,14 +41,12 @@ def test_the_sparse_solver_with_a_missing_cell_and_no_column_prior():
     assert_agree(sampled(problem, "sparse"), *oracle(problem))
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class HalvedShape(Horseshoe):
     def update(self, key, scales, s, q):
         return super().update(key, scales, s, (q + 1) / 2 - 1)
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class AppendixOrder(DirichletLaplace):
     """The shares τ, then ψ, then the total ν as if ψ were still integrated out."""

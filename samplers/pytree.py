@@ -1,0 +1,34 @@
+"""Dataclasses that JAX can pass to compiled code, and can tell apart."""
+
+from dataclasses import fields
+from typing import Any
+
+import jax
+
+
+class Pytree:
+    """A base for frozen dataclasses whose fields are leaves, unless their metadata says ``static``.
+
+    ``jax.tree_util.register_dataclass`` would not do. It makes the structures of two classes with
+    as many fields compare equal, so a cache of compiled code now and then hands one prior or
+    likelihood the program of another.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+
+        def flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+            children = [
+                (jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in _names(cls, False)
+            ]
+            return children, (cls, *(getattr(node, name) for name in _names(cls, True)))
+
+        def unflatten(static: tuple[Any, ...], children: Any) -> Any:
+            names = [*_names(cls, True), *_names(cls, False)]
+            return cls(**dict(zip(names, [*static[1:], *children], strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def _names(cls: Any, static: bool) -> list[str]:
+    return [each.name for each in fields(cls) if each.metadata.get("static", False) == static]
