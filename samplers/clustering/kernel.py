@@ -9,10 +9,10 @@ from jax import Array
 from samplers.clustering.ridges import rescale_columns, rescale_noise, rescale_precisions
 from samplers.clustering.state import ClusteringProblem, Factors, Position
 from samplers.gaussian.dense import DenseGaussian, Reduced
-from samplers.gaussian.layout import edge_squares
+from samplers.gaussian.layout import column_sums, edge_squares
 from samplers.gaussian.sparse import SparseGaussian
 from samplers.kernel import SweepKernel
-from samplers.random import gamma
+from samplers.random import gamma, light_key, normal
 from samplers.scales import Scales
 
 
@@ -35,7 +35,7 @@ class ConvexClusteringGibbs(SweepKernel):
             shocks = jax.random.uniform(key, (len(factors.reference) + 1,), minval=-1)
             return factors.prior.start(factors.reference * jnp.exp(shocks[0] + shocks[1:]))
 
-        edge_key, feature_key = jax.random.split(key)
+        edge_key, feature_key = jax.random.split(light_key(key))
         return Position(
             problem.X,
             jnp.mean(problem.X**2),
@@ -52,7 +52,7 @@ class ConvexClusteringGibbs(SweepKernel):
         iteration: Array,
         warming: Array,
     ) -> tuple[Position, dict[str, Array]]:
-        keys, n_edges = jax.random.split(key, 6), len(problem.edges.weight)
+        keys, n_edges = jax.random.split(light_key(key), 6), len(problem.edges.weight)
         X, weights = position.table(problem), problem.edges.strength(position.edges)
         gaussian = gaussian_for(X.shape, n_edges, self.solver)
         wide = X.size >= 2 * n_edges  # with fewer cells an edge, the Gibbs steps do as well
@@ -128,7 +128,7 @@ def update_features(key: Array, position: Position, problem: ClusteringProblem) 
     """Update the columns' scales, given s = weight² ‖a_j‖² / σ²."""
     if problem.features is None or position.features is None:
         return position
-    squares = (position.centers**2).sum(axis=0) / position.sigma2
+    squares = column_sums(position.centers**2) / position.sigma2
     return position._replace(features=_update(key, problem.features, position.features, squares))
 
 
@@ -136,7 +136,7 @@ def impute(key: Array, position: Position, problem: ClusteringProblem) -> Positi
     """A missing x_ij ~ N(a_ij, σ²)."""
     if problem.observed is None:
         return position
-    noise = jnp.sqrt(position.sigma2) * jax.random.normal(key, problem.X.shape)
+    noise = jnp.sqrt(position.sigma2) * normal(key, problem.X.shape)
     return position._replace(X=jnp.where(problem.observed, problem.X, position.centers + noise))
 
 

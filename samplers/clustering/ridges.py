@@ -9,12 +9,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
 
 from samplers.clustering.state import ClusteringProblem, Position
 from samplers.gaussian.dense import Reduced
-from samplers.gaussian.layout import laplacian_product
-from samplers.random.rejection import uniform_pair
+from samplers.gaussian.layout import column_sums, laplacian_product
+from samplers.random import normal
 from samplers.scales import Scales
 
 _RESCALINGS = 4
@@ -31,8 +30,8 @@ def rescale_columns(key: Array, position: Position, problem: ClusteringProblem) 
         return position
     A, X = position.centers, position.table(problem)
     pull = laplacian_product(problem.layout, problem.edges.strength(position.edges), A)
-    curvature = (A * (A + pull)).sum(axis=0) / position.sigma2
-    slope = (A * X).sum(axis=0) / position.sigma2
+    curvature = column_sums(A * (A + pull)) / position.sigma2
+    slope = column_sums(A * X) / position.sigma2
     freedom = len(A) - factors.exponent
 
     def step(
@@ -49,7 +48,7 @@ def rescale_columns(key: Array, position: Position, problem: ClusteringProblem) 
     step_key, accept_key = jax.random.split(key)
     shape = (_RESCALINGS, A.shape[1])
     shocks = (
-        jax.random.normal(step_key, shape) * 1.7 / jnp.sqrt(1 + jnp.maximum(freedom, 0)),
+        normal(step_key, shape) * 1.7 / jnp.sqrt(1 + jnp.maximum(freedom, 0)),
         -jax.random.exponential(accept_key, shape),
     )
     (size, scales), _ = jax.lax.scan(step, (jnp.ones(A.shape[1]), position.features), shocks)
@@ -76,7 +75,7 @@ def rescale_noise(key: Array, position: Position, problem: ClusteringProblem) ->
 
     # The curvature goes as c², so a step of this length in σ is the same all along the ridge.
     step_key, accept_key = jax.random.split(key)
-    steps = 1.5 * jax.random.normal(step_key, (_RESCALINGS,)) / jnp.sqrt(curvature)
+    steps = 1.5 * normal(step_key, (_RESCALINGS,)) / jnp.sqrt(curvature)
     c = _random_walk(accept_key, log_density, 1.0, steps)
     moved = _scaled_precisions(position, problem, 2 * jnp.log(c))[0]
     return moved._replace(centers=X + c * residuals, sigma2=position.sigma2 * c**2)
@@ -94,15 +93,16 @@ def rescale_precisions(
 
     def log_density(log_c: Array) -> Array:
         moved, priors = _scaled_precisions(position, problem, log_c)
-        law = reduced.factorized(jnp.exp(log_c), 1 + moved.column_strengths(problem))
-        squares = problem.marginal_squares(X, law.quadratic())
-        evidence = law.log_determinant() + (problem.noise_freedom + exponents) * jnp.log(squares)
+        shift = 1 + moved.column_strengths(problem)
+        log_determinants, quadratic = reduced.evidence(jnp.exp(log_c), shift)
+        squares = problem.marginal_squares(X, quadratic)
+        evidence = log_determinants.sum() + (problem.noise_freedom + exponents) * jnp.log(squares)
         return priors + (exponents * log_c - evidence) / 2
 
     # The ridge's length is some multiple of 1/√(np), so steps of many lengths are tried.
-    step_key, accept_key = jax.random.split(key)
-    normal, length = uniform_pair(step_key, (2,))
-    steps = ndtri(normal) * 5 * 10**length / jnp.sqrt(X.size + 100)
+    step_key, length_key, accept_key = jax.random.split(key, 3)
+    lengths = 5 * 10 ** jax.random.uniform(length_key, (2,)) / jnp.sqrt(X.size + 100)
+    steps = lengths * normal(step_key, lengths.shape)
     log_c = _random_walk(accept_key, log_density, 0.0, steps)
     return _scaled_precisions(position, problem, log_c)[0], jnp.exp(log_c)
 

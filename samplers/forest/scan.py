@@ -9,8 +9,8 @@ from jax.scipy.special import ndtri
 from samplers.forest.clusters import Clusters, Slots, label_pieces, log_cut_odds
 from samplers.forest.fit import Fit
 from samplers.forest.loops import add, get, one_kernel, put, repeat, when
-from samplers.forest.streams import two_uniforms
 from samplers.forest.topology import Topology
+from samplers.random.streams import two_uniforms
 
 
 class _State(NamedTuple):

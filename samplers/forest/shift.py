@@ -18,8 +18,8 @@ from jax import Array, lax
 from samplers.forest.clusters import Clusters
 from samplers.forest.fit import Fit
 from samplers.forest.loops import get, one_kernel, put, repeat, when
-from samplers.forest.streams import two_uniforms
 from samplers.forest.topology import Topology, step_from
+from samplers.random.streams import two_uniforms
 
 _LARGEST_BRANCH = 48
 _SURE_BRANCH = 3  # a branch of k nodes is tried with probability 3/k, as large ones seldom move

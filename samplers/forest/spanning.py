@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from samplers.forest.loops import add, get, one_kernel, pick, put, repeat, when
-from samplers.forest.streams import open_stream, two_uniforms
 from samplers.forest.topology import Topology, step_from
+from samplers.random.streams import open_stream, two_uniforms
 
 
 def uniform_forest(key: Array, graph: Topology, labels: Array) -> Array:

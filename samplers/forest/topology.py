@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from samplers.forest.loops import get, pick
-from samplers.forest.streams import two_uniforms
+from samplers.random.streams import two_uniforms
 
 _EDGE_BLOCK = 16  # edge arrays are padded to a multiple, so similar graphs share a compilation
 

@@ -6,18 +6,43 @@ O(n). The reduction is the first stage of an eigendecomposition, and a fraction 
 
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from samplers.gaussian.layout import Layout, dense_laplacian
+from samplers.gaussian.layout import Layout, column_sums, dense_laplacian
+from samplers.random import normal
 
 
-class Reduced(NamedTuple):
-    """Q as Householder reflectors, the two diagonals of T, and Qᵀ b."""
+class _Rotation(NamedTuple):
+    """Q, as Householder reflectors; also as a matrix, if there are columns enough to repay that."""
 
     reflectors: Array
     scales: Array
+    matrix: Array | None
+
+    def formed(self) -> Array:
+        inner = lax.linalg.householder_product(self.reflectors, self.scales)
+        return jnp.pad(inner, ((1, 0), (1, 0))).at[0, 0].set(1)
+
+    def times(self, b: Array, transpose: bool = False) -> Array:
+        def product(b: Array) -> Array:
+            Q = self.formed() if self.matrix is None else self.matrix
+            return (Q.T if transpose else Q) @ b
+
+        def reflected(b: Array) -> Array:
+            rest = lax.linalg.ormqr(self.reflectors, self.scales, b[1:], transpose=transpose)
+            return b.at[1:].set(rest)
+
+        if self.matrix is not None:
+            return product(b)
+        # JAX 0.10 cannot export ormqr for CUDA.
+        return lax.platform_dependent(b, cpu=reflected, default=product)
+
+
+class Reduced(NamedTuple):
+    """Q, the two diagonals of T, and Qᵀ b."""
+
+    rotation: _Rotation
     diagonal: Array
     off_diagonal: Array
     rotated: Array
@@ -25,26 +50,44 @@ class Reduced(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, weights: Array, b: Array) -> Self:
         """Reduce the Laplacian of the edges' weights."""
-        laplacian = dense_laplacian(layout, weights, len(b))
-        packed, diagonal, off, scales = lax.linalg.tridiagonal(laplacian)
-        reflectors = packed[1:, :-1]
-        return cls(
-            reflectors, scales, diagonal, off, _rotate(reflectors, scales, b, transpose=True)
-        )
+        n, p = b.shape
+        packed, diagonal, off, scales = lax.linalg.tridiagonal(dense_laplacian(layout, weights, n))
+        rotation = _Rotation(packed[1:, :-1], scales, None)
+        if p >= n:
+            rotation = rotation._replace(matrix=rotation.formed())
+        return cls(rotation, diagonal, off, rotation.times(b, transpose=True))
 
     def factorized(self, multiple: Array, shift: Array) -> "DenseGaussian":
-        """Factorise multiple × L + c_j I for every column, in O(np)."""
+        """Factorise P_j = multiple × L + c_j I for every column, in O(np)."""
 
-        def eliminate(above: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            entry, link, value = row
-            ratio = link / above[0]
-            here = jnp.stack([entry + shift - ratio * link, value - ratio * above[1]])
+        def step(above: tuple[Array, Array], row: tuple[Array, ...]) -> tuple:
+            here = _eliminate(*above, *row, shift)
             return here, here
 
-        off = multiple * self.off_diagonal
-        rows = (multiple * self.diagonal, jnp.pad(off, (1, 0)), self.rotated)
-        _, both = lax.scan(eliminate, jnp.ones((2, len(shift))), rows)
-        return DenseGaussian(self, jnp.pad(off, (0, 1)), both[:, 0], both[:, 1])
+        pivots, eliminated = lax.scan(step, (jnp.ones_like(shift),) * 2, self._rows(multiple))[1]
+        off_diagonal = jnp.pad(multiple * self.off_diagonal, (0, 1))
+        return DenseGaussian(self.rotation, off_diagonal, pivots, eliminated)
+
+    def evidence(self, multiple: Array, shift: Array) -> tuple[Array, Array]:
+        """Return each column's log det P_j and b_jᵀ P_j⁻¹ b_j, without storing the factors."""
+
+        def step(above: tuple[Array, ...], row: tuple[Array, ...]) -> tuple:
+            pivot, value = _eliminate(above[0], above[1], *row, shift)
+            return (pivot, value, above[2] + jnp.log(pivot), above[3] + value**2 / pivot), None
+
+        start = (jnp.ones_like(shift),) * 2 + (jnp.zeros_like(shift),) * 2
+        return lax.scan(step, start, self._rows(multiple))[0][2:]
+
+    def _rows(self, multiple: Array) -> tuple[Array, ...]:
+        return multiple * self.diagonal, jnp.pad(multiple * self.off_diagonal, (1, 0)), self.rotated
+
+
+def _eliminate(
+    pivot: Array, value: Array, entry: Array, link: Array, right: Array, shift: Array
+) -> tuple[Array, Array]:
+    """Return a row's pivot and right-hand side, given those of the row above."""
+    ratio = link / pivot
+    return entry + shift - ratio * link, right - ratio * value
 
 
 class DenseGaussian(NamedTuple):
@@ -56,7 +99,7 @@ class DenseGaussian(NamedTuple):
         D and U⁻¹ Qᵀ b, where T + c_j I = U D Uᵀ.
     """
 
-    reduced: Reduced
+    rotation: _Rotation
     off_diagonal: Array
     pivots: Array
     eliminated: Array
@@ -66,35 +109,19 @@ class DenseGaussian(NamedTuple):
         """Factorise, given the edges' weights and each column's c_j > 0."""
         return Reduced.of(layout, weights, b).factorized(jnp.ones(()), shift)
 
-    def log_determinant(self) -> Array:
-        """Return Σ_j log det P_j."""
-        return jnp.log(self.pivots).sum()
-
     def quadratic(self) -> Array:
         """Return b_jᵀ P_j⁻¹ b_j for each column."""
-        return (self.eliminated**2 / self.pivots).sum(axis=0)
+        return column_sums(self.eliminated**2 / self.pivots)
 
     def draw(self, key: Array, sigma: Array) -> Array:
         """Draw every column; the result is (n, p)."""
-        noise = sigma * jax.random.normal(key, self.pivots.shape) / jnp.sqrt(self.pivots)
+        right = self.eliminated + sigma * normal(key, self.pivots.shape) * jnp.sqrt(self.pivots)
 
-        def substitute(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            here = row[0] - row[1] * below
+        def substitute(below: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            value, link, pivot = row
+            here = (value - link * below) / pivot
             return here, here
 
-        rows = (self.eliminated / self.pivots + noise, self.off_diagonal[:, None] / self.pivots)
-        _, rotated = lax.scan(substitute, jnp.zeros_like(noise[0]), rows, reverse=True)
-        return _rotate(self.reduced.reflectors, self.reduced.scales, rotated, transpose=False)
-
-
-def _rotate(reflectors: Array, scales: Array, b: Array, transpose: bool) -> Array:
-    """Multiply by Q or Qᵀ. JAX 0.10 cannot export ``ormqr`` for CUDA, so there Q is formed."""
-
-    def formed(rows: Array) -> Array:
-        Q = lax.linalg.householder_product(reflectors, scales)
-        return (Q.T if transpose else Q) @ rows
-
-    def applied(rows: Array) -> Array:
-        return lax.linalg.ormqr(reflectors, scales, rows, transpose=transpose)
-
-    return b.at[1:].set(lax.platform_dependent(b[1:], cpu=applied, default=formed))
+        rows = (right, self.off_diagonal, self.pivots)
+        _, rotated = lax.scan(substitute, jnp.zeros_like(right[0]), rows, reverse=True)
+        return self.rotation.times(rotated)

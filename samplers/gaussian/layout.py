@@ -22,15 +22,15 @@ class Layout(NamedTuple):
     edges : (n_edges, 2)
     owner : (n_bundles,)
         The node that each bundle belongs to, in order.
-    edge, neighbor, sign : (8, n_bundles)
-        Each slot's edge, the edge's other end, and +1 or -1 for which end this is (0 if empty).
+    edge, neighbor, used : (8, n_bundles)
+        Each slot's edge, the edge's other end, and 1, or 0 if the slot is empty.
     """
 
     edges: Array
     owner: Array
     edge: Array
     neighbor: Array
-    sign: Array
+    used: Array
 
 
 def lay_out(edges: np.ndarray, n_nodes: int) -> Layout:
@@ -48,7 +48,7 @@ def lay_out(edges: np.ndarray, n_nodes: int) -> Layout:
     owner = np.full(n_bundles, n_nodes - 1, dtype=np.int32)
     owner[: bundles.sum()] = np.repeat(np.arange(n_nodes), bundles)
     slots = np.zeros((3, n_bundles * _WIDTH), dtype=np.int32)
-    slots[:, places] = real[order // 2], ends[order ^ 1], 1 - 2 * (order % 2)
+    slots[:, places] = real[order // 2], ends[order ^ 1], np.ones_like(order)
     return Layout(edges, owner, *slots.reshape(3, n_bundles, _WIDTH).transpose(0, 2, 1).copy())  # type: ignore[arg-type]
 
 
@@ -80,7 +80,7 @@ def laplacian_product(layout: Layout, weights: Array, values: Array) -> Array:
         return dense_laplacian(layout, weights, n) @ values
     slots = slot_weights(layout, weights)
     degrees = sum_bundles(layout, slots.sum(axis=0), n)[:, None]
-    return degrees * values - sum_slots(layout, slots, layout.neighbor, values, n)
+    return degrees * values - sum_neighbors(layout, slots, values)
 
 
 def _products_pay(layout: Layout, values: Array) -> bool:
@@ -89,15 +89,21 @@ def _products_pay(layout: Layout, values: Array) -> bool:
     return n * n * (p + 60) < 30 * len(layout.edges) * p
 
 
+def column_sums(values: Array) -> Array:
+    """Sum (n, p) values over rows. For a wide array XLA's own reduction is several times slower."""
+    return jnp.ones(len(values)) @ values
+
+
 def slot_weights(layout: Layout, weights: Array) -> Array:
     """Spread one weight per edge over the slots."""
-    return jnp.where(layout.sign == 0, 0, weights[layout.edge])
+    return jnp.where(layout.used == 0, 0, weights[layout.edge])
 
 
-def sum_slots(layout: Layout, coefficients: Array, index: Array, values: Array, n: int) -> Array:
-    """Return, for each of the n nodes, the sum over its slots of coefficient × values[index]."""
-    bundles = sum(c[:, None] * _rows(values, i) for c, i in zip(coefficients, index, strict=True))
-    return sum_bundles(layout, jnp.asarray(bundles), n)
+def sum_neighbors(layout: Layout, slots: Array, values: Array) -> Array:
+    """Return, for each node, the sum over its slots of the slot's weight × the neighbour's row."""
+    pairs = zip(slots, layout.neighbor, strict=True)
+    bundles = sum(weight[:, None] * _rows(values, neighbor) for weight, neighbor in pairs)
+    return sum_bundles(layout, jnp.asarray(bundles), len(values))
 
 
 def sum_bundles(layout: Layout, bundles: Array, n: int) -> Array:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from samplers.gaussian.cg import Solution, conjugate_gradients
-from samplers.gaussian.layout import Layout, slot_weights, sum_bundles, sum_slots
+from samplers.gaussian.layout import Layout, slot_weights, sum_bundles, sum_neighbors
+from samplers.random import normal
 
 TOLERANCE = 1e-4
 
@@ -29,22 +30,22 @@ class GraphPrecision(NamedTuple):
         layout, n = self.layout, len(b)
         slots = slot_weights(layout, self.weights)
         diagonal = sum_bundles(layout, slots.sum(axis=0), n)[:, None] + self.shift
+        inverse = 1 / diagonal
         return conjugate_gradients(
-            lambda a: diagonal * a - sum_slots(layout, slots, layout.neighbor, a, n),
-            lambda residual: residual / diagonal,
+            lambda a: diagonal * a - sum_neighbors(layout, slots, a),
+            lambda residual: residual * inverse,
             b,
-            tolerance**2 * self.shift * (b**2 / diagonal).sum(axis=0),
+            tolerance**2 * self.shift * (b**2 * inverse).sum(axis=0),
         )
 
     def perturbation(self, key: Array, n: int) -> Array:
         """Draw b_j ~ N(0, P_j), so that P_j⁻¹ b_j ~ N(0, P_j⁻¹)."""
         edge_key, node_key = jax.random.split(key)
-        layout, p = self.layout, len(self.shift)
-        # Normals of 32-bit resolution cost half as much, and their rounding is far below TOLERANCE.
-        shocks = jax.random.normal(edge_key, (len(self.weights), p), jnp.float32)
-        roots = layout.sign * jnp.sqrt(slot_weights(layout, self.weights))
-        along_edges = sum_slots(layout, roots, layout.edge, shocks.astype(roots.dtype), n)
-        return along_edges + jnp.sqrt(self.shift) * jax.random.normal(node_key, (n, p))
+        (first, second), p = self.layout.edges.T, len(self.shift)
+        roots = jnp.sqrt(self.weights) * (first != second)
+        shocks = roots[:, None] * normal(edge_key, (len(roots), p))
+        own = jnp.sqrt(self.shift) * normal(node_key, (n, p))
+        return own.at[first].add(shocks).at[second].add(-shocks)
 
 
 class SparseGaussian(NamedTuple):

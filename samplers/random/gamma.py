@@ -3,11 +3,12 @@
 ``jax.random.gamma`` loops over elements, which is several times slower to run and to compile.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import erfinv
 from jax.typing import ArrayLike
 
+from samplers.random.normal import normal
 from samplers.random.rejection import SMALL, uniform_pair, until_accepted
 
 
@@ -35,11 +36,11 @@ def gamma(key: Array, shape: ArrayLike) -> Array:
 def _propose(key: Array, shape: Array) -> tuple[Array, Array]:
     small = shape < 1
     centre = jnp.where(small, shape + 1, shape) - 1 / 3
-    position, height = uniform_pair(key, shape.shape)
-    normal = jnp.sqrt(2.0) * erfinv(2 * position - 1)
-    step = normal / jnp.sqrt(9 * centre)
+    normal_key, height_key = jax.random.split(key)
+    score, height = normal(normal_key, shape.shape), uniform_pair(height_key, shape.shape)[0]
+    step = score / jnp.sqrt(9 * centre)
     log_cube = 3 * jnp.log1p(step)
-    log_ratio = normal**2 / 2 + centre * (log_cube - step * (3 + step * (3 + step)))
+    log_ratio = score**2 / 2 + centre * (log_cube - step * (3 + step * (3 + step)))
     # Given acceptance, height / ratio is a fresh uniform U, and G(a) = G(a + 1) U^(1/a).
     log_spare = jnp.log(height) - log_ratio
     draw = jnp.log(centre) + log_cube + jnp.where(small, log_spare / shape, 0)

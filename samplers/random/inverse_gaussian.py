@@ -1,10 +1,11 @@
 """Inverse-Gaussian draws by Michael, Schucany and Haas's method (1976), without cancellation."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfinv
 from jax.typing import ArrayLike
 
+from samplers.random.normal import normal
 from samplers.random.rejection import uniform_pair
 
 
@@ -16,8 +17,9 @@ def inverse_gaussian(key: Array, mean: ArrayLike, shape: ArrayLike) -> Array:
     an infinite mean gives the limiting Lévy law.
     """
     mean, shape = jnp.broadcast_arrays(jnp.asarray(mean, float), jnp.asarray(shape, float))
-    position, choice = uniform_pair(key, mean.shape)
-    half = erfinv(position) ** 2 / shape  # χ²₁ / (2 shape)
+    normal_key, choice_key = jax.random.split(key)
+    choice = uniform_pair(choice_key, mean.shape)[0]
+    half = normal(normal_key, mean.shape) ** 2 / (2 * shape)
     smaller = 1 / (1 / mean + half + jnp.sqrt(half) * jnp.sqrt(half + 2 / mean))
     take_smaller = choice * (1 + smaller / mean) <= 1
     return jnp.where(take_smaller, smaller, mean * (mean / smaller))

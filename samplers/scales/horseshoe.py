@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from samplers.random import gamma
+from samplers.random.rejection import open_uniform
 from samplers.scales.base import ScalePrior, Scales
 
 
@@ -28,7 +29,7 @@ class Horseshoe(ScalePrior):
     def update(self, key: Array, scales: Scales, s: Array, q: Array) -> Scales:
         """ξ | w ~ Exp(1 + scale² w), then w | ξ, s ~ Gamma((q + 1)/2, s/2 + scale² ξ)."""
         xi_key, precision_key = jax.random.split(key)
-        xi = jax.random.exponential(xi_key, s.shape) / (1 + self.scale**2 * scales.precision)
+        xi = -jnp.log(open_uniform(xi_key, s.shape)) / (1 + self.scale**2 * scales.precision)
         return Scales(gamma(precision_key, (q + 1) / 2) / (s / 2 + self.scale**2 * xi), xi)
 
     def log_density(self, log_w: Array, q: Array) -> Array:

@@ -15,8 +15,8 @@ from samplers.forest.prior import random_partition
 from samplers.forest.scan import scan_cuts
 from samplers.forest.shift import shift_boundaries
 from samplers.forest.spanning import leaves_first, minimum_forest, uniform_forest
-from samplers.forest.streams import light_key, open_stream
 from samplers.kernel import SweepKernel
+from samplers.random.streams import light_key, open_stream
 from samplers.scales import Scales
 from samplers.tloho.scales import trade_scales, update_local_scales
 from samplers.tloho.state import Position, Problem

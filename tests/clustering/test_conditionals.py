@@ -12,7 +12,7 @@ from bscc_models import Graph, clustering_problem
 from bscc_models.models.clustering import normalized_convex_clustering
 from samplers.clustering import ConvexClusteringGibbs, Position
 from samplers.clustering.kernel import update_centers, update_edges, update_features
-from samplers.gaussian.dense import DenseGaussian
+from samplers.gaussian.dense import DenseGaussian, Reduced
 from samplers.gaussian.layout import lay_out
 from samplers.gaussian.sparse import SparseGaussian
 from samplers.scales import Scales
@@ -141,6 +141,18 @@ def test_gaussian_draws_with_a_hub_an_island_loops_and_wild_weights(gaussian):
         white = (np.asarray(draws[..., j]) - mean) @ np.linalg.cholesky(precision) / 0.5
         assert_agree(white[None], 0)
         assert_agree(np.einsum("si,sj->sij", white, white)[None], np.eye(n))
+
+
+@pytest.mark.parametrize("p", [2, 9], ids=["reflected", "formed"])
+def test_the_reduction_gives_dense_determinants_and_means(p):
+    rng, graph = np.random.default_rng(0), Graph.lattice(2, 3)
+    weights, shift, b = rng.gamma(1, 3, 7), 1 + rng.gamma(1, 3, p), rng.normal(size=(6, p))
+    reduced = Reduced.of(lay_out(graph.edges, 6), weights, jnp.asarray(b))
+    precisions = 0.4 * graph.laplacian(weights).toarray() + shift[:, None, None] * np.eye(6)
+    means = np.linalg.solve(precisions, b.T[..., None])[..., 0].T
+    expected = np.linalg.slogdet(precisions)[1], (b * means).sum(axis=0)
+    np.testing.assert_allclose(reduced.evidence(0.4, shift), expected)
+    np.testing.assert_allclose(reduced.factorized(0.4, shift).draw(jax.random.key(0), 0.0), means)
 
 
 @pytest.mark.parametrize("name", PRIORS)

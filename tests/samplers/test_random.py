@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from samplers.random import gamma, gig, inverse_gaussian, log_gamma
+from samplers.random import gamma, gig, inverse_gaussian, light_key, log_gamma, normal
 from tests.checks import FALSE_ALARM
 
 DRAWS = 20_000
@@ -44,6 +44,15 @@ def gig_cdf(x, order, rho, chi):
 @pytest.mark.parametrize("shapes", [[0.05, 0.5, 0.999, 1.0, 2.5, 1e3, 1e10], [1.0, 2.0]])
 def test_gamma(shapes):
     assert_fit(shapes, draw(gamma, shapes), stats.gamma.cdf)
+
+
+@pytest.mark.parametrize("convert", [lambda key: key, light_key], ids=["threefry", "splitmix"])
+def test_normals_are_independent_and_right_in_the_tails(convert):
+    draws = np.asarray(normal(convert(jax.random.key(0)), (2_000_000,)))
+    pairs = draws.reshape(-1, 2)
+    assert_fit([0, 0], [draws, pairs.sum(axis=1) / np.sqrt(2)], stats.norm.cdf)
+    far = stats.binomtest(int(np.sum(abs(draws) > 4)), len(draws), 2 * stats.norm.sf(4))
+    assert far.pvalue > FALSE_ALARM
 
 
 def test_log_gamma_where_the_draw_itself_underflows():

@@ -10,7 +10,7 @@ from scipy import stats
 
 from bscc_models.models.tloho import ForestPartition
 from samplers.forest.spanning import leaves_first, minimum_forest, uniform_forest
-from samplers.forest.streams import light_key
+from samplers.random.streams import light_key
 from samplers.tloho import topology
 from tests.checks import FALSE_ALARM
 from tests.tloho.enumeration import GRAPHS, partition_prior, pieces

@@ -15,8 +15,8 @@ from bscc_models.models.soft_threshold import (
 )
 from bscc_models.models.tloho import tloho
 from bscc_models.studies.signals import simulate_image_regression
-from samplers.forest.streams import light_key
 from samplers.nuts import NUTSKernel
+from samplers.random.streams import light_key
 from samplers.runner import run_chains
 from samplers.tloho import Problem, Regression, TLoHoKernel, topology
 from tests.checks import assert_agree, assert_lowers_for_cuda, run_under_numpyro
