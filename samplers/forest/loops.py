@@ -25,8 +25,7 @@ def one_kernel(function: Function) -> Function:
     and sums or products over long axes. Batching turns its writes into scatters, so under
     ``vmap``, as on other devices, it is compiled the usual way.
 
-    This uses an internal XLA attribute, under which one valid function gave wrong results without
-    an error. Run the enumeration tests on JAX 0.10 after any change to a marked function.
+    This uses an internal XLA attribute, so a test holds whole sweeps to those compiled without it.
     """
     plain = jax.jit(function)
     if jax.__version_info__ >= (0, 11):

@@ -49,6 +49,7 @@ def leaves_first(parent: Array) -> Array:
     """Order the nodes so that each comes before its parent.
 
     The order depends on the forest alone, so a scan of the cuts in this order is a valid sweep.
+    A parent follows its last child at once, while its totals are still in the cache.
     """
     n_nodes = len(parent)
     waiting = repeat(
@@ -57,18 +58,16 @@ def leaves_first(parent: Array) -> Array:
         jnp.zeros(n_nodes, jnp.int32),
     )
 
-    def push_leaf(node: Array, state: tuple) -> tuple:
-        order, end = state
-        return put(order, end, node), end + (get(waiting, node) == 0)
+    def climb(start: Array, state: tuple) -> tuple:
+        def emit(walk: tuple) -> tuple:
+            order, end, waiting, node = walk
+            above = get(parent, node)
+            waiting = add(put(waiting, node, -1), above, -1)
+            return put(order, end, node), end + 1, waiting, above
 
-    def pop(index: Array, state: tuple) -> tuple:
-        order, end, waiting, above = state
-        waiting = add(waiting, above, -1)  # a root releases itself too, which takes it to -1
-        order = put(order, end, above)
-        return order, end + (get(waiting, above) == 0), waiting, get(parent, get(order, index + 1))
+        return lax.while_loop(lambda walk: get(walk[2], walk[3]) == 0, emit, (*state, start))[:3]
 
-    order, end = repeat(n_nodes, push_leaf, (jnp.zeros(n_nodes + 1, jnp.int32), jnp.int32(0)))
-    return repeat(n_nodes, pop, (order, end, waiting, get(parent, order[0])))[0][:n_nodes]
+    return repeat(n_nodes, climb, (jnp.zeros(n_nodes, jnp.int32), jnp.int32(0), waiting))[0]
 
 
 @one_kernel

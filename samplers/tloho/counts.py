@@ -74,10 +74,8 @@ class _PoissonFit(_CountFit):
 @dataclass(frozen=True)
 class _BinomialFit(_CountFit):
     def cumulant(self, eta: Array) -> tuple[Array, Array, Array]:
-        # Spelt out: inside `one_kernel`, JAX 0.10 gets the scan wrong with sigmoid and softplus.
-        odds = jnp.exp(-jnp.abs(eta))  # of the less likely outcome
-        chance = jnp.where(eta > 0, 1.0, odds) / (1 + odds)
-        return jnp.maximum(eta, 0) + jnp.log(1 + odds), chance, odds / (1 + odds) ** 2
+        chance = jax.nn.sigmoid(eta)
+        return jax.nn.softplus(eta), chance, chance * jax.nn.sigmoid(-eta)
 
     def estimate(self, y: Array, exposure: Array) -> tuple[Array, Array]:
         hits, misses = y + 0.5, jnp.maximum(exposure - y, 0.0) + 0.5

@@ -201,7 +201,8 @@ class Regression(Likelihood):
             is_own = labels[:, None] == block * _BLOCK + jnp.arange(_BLOCK)
             return products[0] - (unit**2).sum(axis=1), products[1] + (own * is_own).sum(axis=1)
 
-        products = jnp.sum(branches[:, 1:] ** 2, axis=1), jnp.zeros(len(labels))
+        is_column = jnp.arange(branches.shape[1]) > 0  # a slice would be copied
+        products = jnp.sum((branches * is_column) ** 2, axis=1), jnp.zeros(len(labels))
         ss, sz = repeat((base.count + _BLOCK - 1) // _BLOCK, add_block, products)
         sy = branches @ jnp.pad(residual, (1, 0))
         size, whole_size = branches[:, 0], base.slots.size[labels]

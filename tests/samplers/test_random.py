@@ -97,3 +97,13 @@ def test_nan_parameters_come_back_as_nan_without_hanging():
     key = jax.random.key(0)
     assert np.isnan(gamma(key, np.nan))
     assert np.isnan(gig(key, 1.0, 1.0, np.nan))
+
+
+def test_light_keys_give_independent_uniform_draws():
+    key = light_key(jax.random.key(0))
+    keys = [key, *jax.random.split(key), *(jax.random.fold_in(key, index) for index in range(2))]
+    draws = np.array([jax.random.uniform(each, (20_000,)) for each in keys])
+    assert len(np.unique(draws)) == draws.size
+    assert stats.kstest(draws.ravel(), "uniform")[1] > FALSE_ALARM
+    correlation = np.corrcoef(np.vstack([draws[:, 1:], draws[:, :-1]])) - np.eye(10)
+    assert np.abs(correlation).max() < 5 / np.sqrt(20_000)

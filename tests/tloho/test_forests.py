@@ -58,9 +58,9 @@ def test_the_minimum_forest_takes_edges_inside_clusters_first():
 
 
 def test_leaves_come_before_their_parents():
-    parent = np.array([1, 1, 1, 2, 4, 2, 7, 7], np.int32)
+    parent = np.array([1, 1, 1, 2, 4, 2, 7, 7, 3, 6, 3], np.int32)
     rank = np.argsort(leaves_first(parent))
-    assert sorted(leaves_first(parent)) == list(range(8))
+    assert sorted(leaves_first(parent)) == list(range(11))
     assert (rank[parent] >= rank).all()
 
 
@@ -81,13 +81,3 @@ def test_the_partition_prior_is_the_enumerated_one(name):
     np.testing.assert_allclose(np.exp(log_prob), [*exact.values(), *[0] * len(disconnected)])
     lowest = (draws[:, :, None] == draws[:, None, :]).argmax(axis=2)
     assert_frequencies(Counter(map(tuple, lowest.tolist())), exact)
-
-
-def test_light_keys_give_independent_uniform_draws():
-    key = light_key(jax.random.key(0))
-    keys = [key, *jax.random.split(key), *(jax.random.fold_in(key, index) for index in range(2))]
-    draws = np.array([jax.random.uniform(each, (20_000,)) for each in keys])
-    assert len(np.unique(draws)) == draws.size
-    assert stats.kstest(draws.ravel(), "uniform")[1] > FALSE_ALARM
-    correlation = np.corrcoef(np.vstack([draws[:, 1:], draws[:, :-1]])) - np.eye(10)
-    assert np.abs(correlation).max() < 5 / np.sqrt(20_000)

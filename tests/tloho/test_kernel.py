@@ -15,10 +15,11 @@ from bscc_models.models.soft_threshold import (
 )
 from bscc_models.models.tloho import tloho
 from bscc_models.studies.signals import simulate_image_regression
+from samplers.execution import execution
 from samplers.nuts import NUTSKernel
 from samplers.random.streams import light_key
 from samplers.runner import run_chains
-from samplers.tloho import Problem, Regression, TLoHoKernel, topology
+from samplers.tloho import BinomialCounts, Problem, Regression, TLoHoKernel, topology
 from tests.checks import assert_agree, assert_lowers_for_cuda, run_under_numpyro
 from tests.tloho.enumeration import worst_error
 from tests.tloho.problems import KERNEL, RESPONSE, X, exact_posterior, problem
@@ -69,6 +70,25 @@ def test_on_an_image_every_cluster_is_connected_and_the_shapes_are_found():
         assert pieces.max() + 1 == len(set(labels)) == labels.max() + 1 == count
     coef = np.take_along_axis(draws["cluster_value"][0], draws["labels"][0], axis=1)
     np.testing.assert_allclose(np.median(coef, axis=0), data.coef, atol=0.1)
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="one_kernel is a plain jit here")
+@pytest.mark.parametrize("family", ["regression", "binomial"])
+def test_loops_compiled_as_one_kernel_give_the_draws_of_plain_ones(family):
+    """A vectorised run compiles its loops the usual way."""
+    data = simulate_image_regression(side=12, n_rows=50, n_test=1, seed=0)
+    hits = np.random.default_rng(0).binomial(20, np.where(data.coef == 0, 0.3, 0.7))
+    likelihood = (
+        BinomialCounts.of(hits, 20) if family == "binomial" else Regression.of(data.X, data.y)
+    )
+    image, runs = Problem(topology(144, data.graph.edges), likelihood), []
+    for method in ("threads", "vectorized"):
+        with execution(chain_method=method):
+            chains = run_chains(TLoHoKernel(), image, num_chains=1, num_warmup=0, num_samples=25)
+        runs.append(chains.draws)
+    assert len(np.unique(runs[0]["labels"][0], axis=0)) > 5
+    np.testing.assert_array_equal(runs[0]["labels"], runs[1]["labels"])
+    np.testing.assert_allclose(runs[0]["cluster_value"], runs[1]["cluster_value"], atol=1e-6)
 
 
 def test_the_zoo_model_simulates_from_its_prior(x64):

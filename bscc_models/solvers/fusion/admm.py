@@ -22,6 +22,7 @@ BLUR = 0.1  # in units of the typical error on an edge that the gap allows
 STIFFEST = 1e7  # times the loss's curvature; keeps the factorisation accurate
 RELAXATION = 1.7
 ROUND = 8  # iterations between looks at the gap
+MANY_EDGES = 200_000  # from here a factorisation costs most of a round, so rounds are doubled
 ROUNDING = 1e-13  # the share of the loss's size below which a gap is rounding error
 
 
@@ -143,6 +144,7 @@ def solve_fusion(
     jumps, copies = system.differences(point.values), loss.copies(point.values)
     flows, forces = point.flows, point.forces
     n_iter = next_tuning = 0
+    length = ROUND if system.n_edges < max(MANY_EDGES, system.n_nodes) else 2 * ROUND
     # Even a start that is good enough gets one round, which finds its fusions.
     while n_iter == 0 or (gap > max(tol * objective, enough) and n_iter < max_iter):
         if n_iter >= next_tuning:  # ever more rarely: ADMM converges for fixed parameters
@@ -155,7 +157,7 @@ def solve_fusion(
             node = loss.node_stiffness(copies, blur, system.degrees(edge)) if loss.is_split else 0.0
             minimise = loss.minimiser(system, edge, node)
             tension, load = edge * jumps + flows, node * copies + forces
-        steps = min(ROUND, max_iter - n_iter)
+        steps = min(length, max_iter - n_iter)
         for _ in range(steps):
             elastic = tension - flows
             force = system.divergence(elastic - flows)
