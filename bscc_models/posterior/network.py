@@ -11,8 +11,8 @@ from bscc_models.models.network import network_glm
 from bscc_models.posterior.idata import to_datatree
 from bscc_models.solvers.segments import SegmentSolver
 from bscc_models.validation import check_memory
+from samplers.gaussian.banded import Band
 from samplers.network import NetworkGibbs, NetworkProblem, network_problem
-from samplers.network.banded import Band
 from samplers.runner import run_chains
 from samplers.scales import ScalePrior
 

@@ -4,8 +4,6 @@ Each multiplies many precisions by one factor, and either moves the centres alon
 them out.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +11,7 @@ from jax import Array
 from samplers.clustering.state import ClusteringProblem, Position
 from samplers.gaussian.dense import Reduced
 from samplers.gaussian.layout import column_sums, laplacian_product
+from samplers.metropolis import random_walk
 from samplers.random import normal
 from samplers.scales import Scales
 
@@ -76,7 +75,7 @@ def rescale_noise(key: Array, position: Position, problem: ClusteringProblem) ->
     # The curvature goes as c², so a step of this length in σ is the same all along the ridge.
     step_key, accept_key = jax.random.split(key)
     steps = 1.5 * normal(step_key, (_RESCALINGS,)) / jnp.sqrt(curvature)
-    c = _random_walk(accept_key, log_density, 1.0, steps)
+    c = random_walk(accept_key, log_density, 1.0, steps)
     moved = _scaled_precisions(position, problem, 2 * jnp.log(c))[0]
     return moved._replace(centers=X + c * residuals, sigma2=position.sigma2 * c**2)
 
@@ -103,7 +102,7 @@ def rescale_precisions(
     step_key, length_key, accept_key = jax.random.split(key, 3)
     lengths = 5 * 10 ** jax.random.uniform(length_key, (2,)) / jnp.sqrt(X.size + 100)
     steps = lengths * normal(step_key, lengths.shape)
-    log_c = _random_walk(accept_key, log_density, 0.0, steps)
+    log_c = random_walk(accept_key, log_density, 0.0, steps)
     return _scaled_precisions(position, problem, log_c)[0], jnp.exp(log_c)
 
 
@@ -117,19 +116,3 @@ def _scaled_precisions(
     factors = problem.features
     features, more = factors.prior.rescale(position.features, log_c, factors.exponent)
     return position._replace(edges=edges, features=features), ratios.sum() + more.sum()
-
-
-def _random_walk(
-    key: Array, log_density: Callable[[Array], Array], start: float, steps: Array
-) -> Array:
-    """Try each step in turn. A first step of 0 finds the start's density with no second trace."""
-
-    def attempt(carry: tuple[Array, Array], shocks: Array) -> tuple[tuple[Array, Array], None]:
-        point = carry[0] + shocks[0]
-        density = log_density(point)
-        accept = density > carry[1] - shocks[1]
-        return (jnp.where(accept, point, carry[0]), jnp.where(accept, density, carry[1])), None
-
-    steps = jnp.pad(steps, (1, 0))
-    shocks = jnp.column_stack([steps, jax.random.exponential(key, steps.shape)])
-    return jax.lax.scan(attempt, (jnp.asarray(start), jnp.asarray(-jnp.inf)), shocks)[0][0]

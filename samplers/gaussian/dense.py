@@ -60,19 +60,20 @@ class Reduced(NamedTuple):
     def factorized(self, multiple: Array, shift: Array) -> "DenseGaussian":
         """Factorise P_j = multiple × L + c_j I for every column, in O(np)."""
 
-        def step(above: tuple[Array, Array], row: tuple[Array, ...]) -> tuple:
-            here = _eliminate(*above, *row, shift)
+        def step(above: tuple[Array, ...], row: tuple[Array, ...]) -> tuple:
+            here = _eliminate(above, row, shift)
             return here, here
 
-        pivots, eliminated = lax.scan(step, (jnp.ones_like(shift),) * 2, self._rows(multiple))[1]
+        start: tuple[Array, ...] = (jnp.ones_like(shift),) * 2
+        both: tuple[Array, Array] = lax.scan(step, start, self._rows(multiple))[1]
         off_diagonal = jnp.pad(multiple * self.off_diagonal, (0, 1))
-        return DenseGaussian(self.rotation, off_diagonal, pivots, eliminated)
+        return DenseGaussian(self.rotation, off_diagonal, *both)
 
     def evidence(self, multiple: Array, shift: Array) -> tuple[Array, Array]:
         """Return each column's log det P_j and b_jᵀ P_j⁻¹ b_j, without storing the factors."""
 
         def step(above: tuple[Array, ...], row: tuple[Array, ...]) -> tuple:
-            pivot, value = _eliminate(above[0], above[1], *row, shift)
+            pivot, value = _eliminate(above, row, shift)
             return (pivot, value, above[2] + jnp.log(pivot), above[3] + value**2 / pivot), None
 
         start = (jnp.ones_like(shift),) * 2 + (jnp.zeros_like(shift),) * 2
@@ -82,10 +83,9 @@ class Reduced(NamedTuple):
         return multiple * self.diagonal, jnp.pad(multiple * self.off_diagonal, (1, 0)), self.rotated
 
 
-def _eliminate(
-    pivot: Array, value: Array, entry: Array, link: Array, right: Array, shift: Array
-) -> tuple[Array, Array]:
+def _eliminate(above: tuple[Array, ...], row: tuple[Array, ...], shift: Array) -> tuple[Array, ...]:
     """Return a row's pivot and right-hand side, given those of the row above."""
+    (pivot, value, *_), (entry, link, right) = above, row
     ratio = link / pivot
     return entry + shift - ratio * link, right - ratio * value
 

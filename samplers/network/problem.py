@@ -3,13 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, nn
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from samplers.network.banded import Band
+from samplers.gaussian.banded import Band
 from samplers.pytree import Pytree
 from samplers.scales import ScalePrior, scale_prior
 
@@ -35,6 +37,25 @@ class NetworkProblem(Pytree):
     band: Band
     family: str = field(metadata={"static": True})
     learns_scale: bool = field(metadata={"static": True})
+
+    def predictor(self, coef: Array) -> Array:
+        """Return each row's η from (n_nodes, d) coefficients."""
+        return jnp.sum(self.design * coef[self.nodes], axis=1)
+
+    def differences(self, coef: Array) -> Array:
+        """Return β_i - β_j for each edge, of shape (m, d)."""
+        return coef[self.edges[:, 0]] - coef[self.edges[:, 1]]
+
+    def node_sums(self, rows: Array) -> Array:
+        """Add up the rows' values at their nodes."""
+        return jnp.zeros((len(self.ridge), *rows.shape[1:])).at[self.nodes].add(rows)
+
+    def log_likelihood(self, eta: Array, sigma2: Array) -> Array:
+        """Return the log-likelihood, up to terms in neither η nor σ²."""
+        if self.family == "gaussian":
+            return -0.5 * (jnp.sum((self.y - eta) ** 2) / sigma2 + len(eta) * jnp.log(sigma2))
+        cumulant = nn.softplus(eta) if self.family == "logistic" else jnp.exp(eta)
+        return jnp.sum(self.y * eta - cumulant)
 
 
 def network_problem(

@@ -1,7 +1,6 @@
 """The network GLM's sampler against oracles that share no code with it."""
 
 import dataclasses
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +9,17 @@ import pytest
 from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy import integrate, stats
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from bscc_models import Graph, NetworkLassoClassifier, NetworkLassoRegressor, load, optimal_prices
 from bscc_models.models.network import network_glm
 from bscc_models.models.scales import sample_precision
 from bscc_models.studies.segmentation import simulate_purchases
+from samplers.gaussian.banded import Band, BandedGaussian
 from samplers.network import NetworkGibbs, network_problem
-from samplers.network.banded import Band, field_mean_and_noise
 from samplers.random import polya_gamma
 from samplers.runner import run_chains
-from samplers.scales import DoublePareto
+from samplers.scales import DoublePareto, Laplace
 from tests.checks import (
     assert_agree,
     assert_lowers_for_cuda,
@@ -30,6 +29,14 @@ from tests.checks import (
 
 KERNEL = NetworkGibbs(network_glm)
 slow = pytest.mark.slow
+
+
+@dataclasses.dataclass(frozen=True)
+class Fixed(Laplace):
+    """Every precision stays at its start, 1."""
+
+    def update(self, key, scales, s, q):
+        return scales
 
 
 def tiny_problem(family, prior="double_pareto", formulation="calibrated"):
@@ -55,11 +62,12 @@ def tiny_problem(family, prior="double_pareto", formulation="calibrated"):
     )
 
 
-def summaries(coef, tau):
-    """Bounded functions of a draw: each coefficient, each edge's jump, and the global scale."""
+def summaries(coef, tau, sigma2):
+    """Bounded functions of a draw: each coefficient, each edge's jump, and both scales."""
     jumps = np.linalg.norm(coef[..., [0, 0, 1, 2], :] - coef[..., [1, 2, 2, 3], :], axis=-1)
     flat = np.tanh(coef).reshape(*coef.shape[:-2], -1)
-    return np.concatenate([flat, flat**2, np.tanh(jumps), np.tanh(tau)[..., None]], axis=-1)
+    scales = np.tanh(np.stack([tau, sigma2], axis=-1))
+    return np.concatenate([flat, flat**2, np.tanh(jumps), scales], axis=-1)
 
 
 def importance_oracle(problem, size=200_000):
@@ -78,13 +86,16 @@ def importance_oracle(problem, size=200_000):
     log_weight = np.log(stiffness) @ problem.exponents / 2
     log_weight -= 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
     eta, y = np.sum(problem.design * coef[:, problem.nodes], axis=2), problem.y
-    if problem.family == "gaussian":  # σ² ~ InverseGamma(1, 0.01), integrated out
-        log_weight -= (1 + len(y) / 2) * np.log(0.01 + np.sum((y - eta) ** 2, axis=1) / 2)
+    sigma2 = np.zeros(size)
+    if problem.family == "gaussian":  # σ² ~ InverseGamma(1, 0.01), integrated out and then drawn
+        shape, rate = 1 + len(y) / 2, 0.01 + np.sum((y - eta) ** 2, axis=1) / 2
+        log_weight -= shape * np.log(rate)
+        sigma2 = rate / rng.gamma(shape, size=size)
     else:
         cumulant = np.exp(eta) if problem.family == "poisson" else np.logaddexp(0, eta)
         log_weight += np.sum(y * eta - cumulant, axis=1)
     weight = np.exp(log_weight - log_weight.max())
-    weight, values = weight / weight.sum(), summaries(coef, tau)
+    weight, values = weight / weight.sum(), summaries(coef, tau, sigma2)
     assert 1 / np.sum(weight**2) > 300
     mean = weight @ values
     return mean, np.sqrt(weight**2 @ (values - mean) ** 2)
@@ -113,7 +124,38 @@ def test_the_kernel_draws_from_the_posterior(case, x64):
         problem = dataclasses.replace(problem, **twice, y=np.r_[problem.y + 0.8, problem.y - 0.8])
     draws = run_chains(KERNEL, problem, num_chains=1, num_warmup=500, num_samples=20_000).draws
     tau = draws.get("tau", np.full((1, 20_000), problem.scale))
-    assert_agree(summaries(draws["coef"], tau), *importance_oracle(problem))
+    sigma2 = draws.get("sigma2", np.zeros_like(tau))
+    assert_agree(summaries(draws["coef"], tau, sigma2), *importance_oracle(problem))
+
+
+@slow
+def test_noise_that_the_coefficients_can_absorb_matches_quadrature(x64):
+    """With one row a node and fixed edge precisions, y is Gaussian given σ² and τ."""
+    base = tiny_problem("gaussian")
+    rows = {name: getattr(base, name)[::2] for name in ("design", "y", "nodes")}
+    problem = dataclasses.replace(base, **rows, prior=Fixed())
+    draws = run_chains(KERNEL, problem, num_chains=1, num_warmup=500, num_samples=20_000).draws
+    drawn = np.tanh(np.stack([np.log(draws["sigma2"] / 0.02), np.log(draws["tau"])], axis=-1))
+
+    logs = np.stack(np.meshgrid(np.linspace(-9, 6, 120), np.linspace(-9, 6, 120)), -1).reshape(
+        -1, 2
+    )
+    sigma2, tau = np.exp(logs.T)
+    laplacian = Graph.from_edges(problem.edges, 5).laplacian(problem.weights**2).toarray()
+    precision = laplacian / tau[:, None, None] ** 2 + np.diag(problem.ridge)
+    shared = np.linalg.inv(precision)[:, problem.nodes][:, :, problem.nodes]
+    covariance = shared * (problem.design @ problem.design.T) + sigma2[:, None, None] * np.eye(4)
+    residual = problem.y - problem.design @ problem.centre
+    log_density = (
+        stats.invgamma.logpdf(sigma2, 1, scale=0.01)
+        + stats.halfcauchy.logpdf(tau, scale=1.5)
+        + logs.sum(axis=1)
+        - problem.exponents.sum() * np.log(tau)
+        - np.linalg.slogdet(precision)[1]
+        - (np.linalg.slogdet(covariance)[1] + residual @ np.linalg.inv(covariance) @ residual) / 2
+    )
+    on_grid = np.tanh(logs - [np.log(0.02), 0])
+    assert_agree(np.dstack([drawn, drawn**2]), softmax(log_density) @ np.c_[on_grid, on_grid**2])
 
 
 @pytest.mark.parametrize(
@@ -184,12 +226,13 @@ def test_banded_draws_have_the_dense_mean_and_covariance(x64):
     precision, diagonal = np.exp(4 * rng.normal(size=graph.n_edges)), rng.gamma(1.0, size=42)
     band, force = Band.of(graph.edges, 42), rng.normal(size=42)
     assert band.width < 42 / 2
-    draw = partial(field_mean_and_noise, band=band, edges=graph.edges, precision=precision)
-    keys = jax.random.split(jax.random.key(0), 20_000)
-    mean, noise = jax.jit(jax.vmap(partial(draw, diagonal=jnp.array(diagonal), force=force)))(keys)
     dense = graph.laplacian(precision).toarray() + np.diag(diagonal)
-    np.testing.assert_allclose(mean[0], np.linalg.solve(dense, force), rtol=1e-8)
-    white = np.asarray(noise)[:, 0] @ np.linalg.cholesky(dense)
+    law = BandedGaussian.of(band, graph.edges, -precision, dense.diagonal())
+    mean = law.color(law.whiten(force))
+    np.testing.assert_allclose(mean, np.linalg.solve(dense, force), rtol=1e-8)
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    noise = jax.jit(jax.vmap(lambda key: law.color(law.noise(key))))(keys)
+    white = np.asarray(noise) @ np.linalg.cholesky(dense)
     assert np.abs(white.T @ white / 20_000 - np.eye(42)).max() < 5.5 * np.sqrt(2 / 20_000)
 
 
