@@ -1,13 +1,10 @@
-"""Batches: chains on two cores, compilations and memory over a grid, and a device against the CPU.
+"""Batches: compilations and memory over a grid, and a device against the CPU.
 
-python -m benchmarks.batch [cores] [grid] [devices] [--device gpu] [--fits N]
+python -m benchmarks.batch [grid] [devices] [--device gpu] [--fits N]
 """
 
 import argparse
-import multiprocessing
-import os
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -16,74 +13,11 @@ import psutil
 from jax import monitoring
 
 import bscc_models as bm
-from benchmarks.common import Elapsed, show, timed
+from benchmarks.common import show, timed
+from benchmarks.speed.cores import WORK
 from bscc_models.studies.batch.fitting import Hardware, run_jobs
 from bscc_models.studies.batch.study import plan_study
-from bscc_models.studies.moons import simulate_half_moons
-from bscc_models.studies.signals import simulate_image_regression
-from samplers import ConvexClusteringGibbs, TLoHoKernel, run_batch, run_chains
-from samplers.tloho import Problem, Regression, topology
-
-WORK = ("clustering, 50 x 40", "clustering, 120 x 90", "T-LoHo, 30 x 30")
-
-
-def clustering(n: int, p: int, seed: int = 0) -> Any:
-    X = simulate_half_moons(n, p, seed=seed).X
-    return bm.clustering_problem(X, bm.Graph.knn(X[:, :2], 8), pad_to=8 * n)
-
-
-def workload(name: str, seed: int = 0) -> tuple[Any, Any, list[str]]:
-    """Return a kernel, its problem and the sites to keep."""
-    if name.startswith("T-LoHo"):
-        data = simulate_image_regression(n_test=1, seed=seed)
-        problem = Problem(topology(900, data.graph.edges), Regression.of(data.X, data.y))
-        return TLoHoKernel(), problem, ["labels", "sigma2"]
-    n, p = map(int, name.partition(", ")[2].split(" x "))
-    return ConvexClusteringGibbs(), clustering(n, p, seed), ["sigma2", "edge_precision"]
-
-
-def four_chains() -> dict[str, Elapsed]:
-    """Time each workload after compiling, as the best of three."""
-    times = {}
-    for name, sweeps in zip(WORK, (500, 150, 200), strict=True):
-        kernel, problem, keep = workload(name)
-        run = partial(run_chains, kernel, problem, keep=keep)
-        starts, tries = run(num_warmup=25, num_samples=1).positions, []
-        for _ in range(3):
-            with timed() as elapsed:
-                run(num_warmup=0, num_samples=sweeps, starts=starts)
-            tries.append(elapsed)
-        times[name] = min(tries, key=lambda each: each.wall)
-    return times
-
-
-def cores(options: argparse.Namespace) -> None:
-    """Each figure is from a new process, since XLA sizes its threads when it starts."""
-    if not hasattr(os, "sched_setaffinity") or len(allowed := sorted(os.sched_getaffinity(0))) < 2:
-        print("The comparison of cores needs Linux and two of them.")
-        return
-    times = []
-    for count in (1, 2):
-        os.sched_setaffinity(0, allowed[:count])
-        try:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                times.append(pool.submit(four_chains).result())
-        finally:
-            os.sched_setaffinity(0, allowed)
-    one, two = times
-    rows = [
-        {
-            "work": name,
-            "one core, s": one[name].wall,
-            "two cores, s": two[name].wall,
-            "speed-up": one[name].wall / two[name].wall,
-            "target": 1.6,
-            "CPU s, one": one[name].cpu,
-            "CPU s, two": two[name].cpu,
-        }
-        for name in WORK
-    ]
-    show(rows, "Four chains (the machine must be idle)")
+from samplers import run_batch
 
 
 def grid(options: argparse.Namespace) -> None:
@@ -117,10 +51,8 @@ def grid(options: argparse.Namespace) -> None:
 def devices(options: argparse.Namespace) -> None:
     """Time one vectorised batch on the device against threads on the CPU."""
     rows, sweeps = [], 50
-    for name in WORK if options.device != "cpu" else WORK[:1]:
-        kernel, _, keep = workload(name)
-        problems = [workload(name, seed)[1] for seed in range(options.fits)]
-        run = partial(run_batch, kernel, problems, keep=keep, num_warmup=0)
+    for name, (kernel, build, _) in list(WORK.items())[: 1 if options.device == "cpu" else 3]:
+        run = partial(run_batch, kernel, [build()] * options.fits, keep=["sigma2"], num_warmup=0)
         rates = []
         for device, method in (("cpu", "threads"), (options.device, "vectorized")):
             with bm.execution(device, chain_method=method):
@@ -141,7 +73,7 @@ def devices(options: argparse.Namespace) -> None:
     show(rows, f"{options.fits} fits of four chains, after compiling")
 
 
-PARTS = {"cores": cores, "grid": grid, "devices": devices}
+PARTS = {"grid": grid, "devices": devices}
 
 
 def main(arguments: list[str] | None = None) -> None:

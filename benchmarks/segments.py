@@ -137,10 +137,18 @@ def real() -> None:
     show(rows, "Public tables, 5-fold: mean squared error for sacramento, else AUC")
 
 
-def main(parts: tuple[str, ...] = ("d3", "d1", "real")) -> None:
+def tuned() -> None:
+    train = simulate_purchases("D3", 2700, seed=0)
+    with timed() as elapsed:
+        model = NetworkLassoClassifier(PLACE, random_state=0).fit(train.X, train.y)
+    row = {"rows": 2700, "cpu s": elapsed.cpu, "segments": model.n_clusters_}
+    show([row], "A whole cross-validated adaptive fit. Target: about 30 s")
+
+
+def main(parts: tuple[str, ...] = ("d3", "d1", "real", "tuned")) -> None:
     for part in parts:
-        {"d3": d3, "d1": d1, "real": real}[part]()
+        {"d3": d3, "d1": d1, "real": real, "tuned": tuned}[part]()
 
 
 if __name__ == "__main__":
-    main(tuple(sys.argv[1:]) or ("d3", "d1", "real"))
+    main(tuple(sys.argv[1:]) or ("d3", "d1", "real", "tuned"))

@@ -1,11 +1,10 @@
 """T-LoHo on a road network, a large image, spectra and public maps.
 
-Name parts to run only those: ``python -m benchmarks.tloho_data route gasoline maps image mosaic``.
+Name parts to run only those: ``python -m benchmarks.tloho_data route gasoline maps mosaic``.
 Peak memory is the process's, so run a part alone to read its own.
 """
 
 import json
-import resource
 import sys
 import tempfile
 import warnings
@@ -18,6 +17,7 @@ from sklearn.metrics import adjusted_rand_score, rand_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 
 from benchmarks.common import data_path, show, timed
+from benchmarks.speed.measure import peak_gigabytes
 from bscc_models import ConvergenceWarning, Graph, TLoHoDenoiser, TLoHoRegressor
 from bscc_models.cli import run
 from bscc_models.studies.signals import PlantedSignal, plant_route, simulate_regions
@@ -42,7 +42,7 @@ def recover(planted: PlantedSignal, **settings: int) -> dict[str, object]:
         "ESS": model.diagnostics_.table["ess_bulk"].min(),
         "CPU s": elapsed.cpu,
         "wall s": elapsed.wall,
-        "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+        "peak GB": peak_gigabytes(),
     }
 
 
@@ -50,11 +50,6 @@ def route() -> None:
     edges = pd.read_csv(data_path("manhattan_roads") / "edges.csv", dtype=str)
     row = recover(plant_route(Graph.from_edges(edges.to_numpy()), seed=0))
     show([row], "A route on Manhattan's roads. Targets: Rand 0.95, R-hat 1.05, a minute, 2 GB")
-
-
-def image() -> None:
-    row = recover(simulate_regions(256, 12, seed=0), num_chains=1)
-    show([row], "A dozen regions, 256 × 256, one chain. Targets: Rand 0.95, 5 minutes, 4 GB")
 
 
 def mosaic() -> None:
@@ -116,7 +111,7 @@ def maps() -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)  # the tables show R-hat
-    for part in sys.argv[1:] or ("route", "gasoline", "maps", "image", "mosaic"):
+    for part in sys.argv[1:] or ("route", "gasoline", "maps", "mosaic"):
         globals()[part]()
 
 

@@ -1,6 +1,6 @@
-"""T-LoHo's sampler: mixing and speed against the authors' R package, and growth with the image.
+"""T-LoHo's sampler: mixing and speed against the authors' R package.
 
-Name parts to run only those: ``python -m benchmarks.tloho_sampler mixing printed scaling``.
+Name parts to run only those: ``python -m benchmarks.tloho_sampler mixing printed``.
 """
 
 import shutil
@@ -13,7 +13,6 @@ from arviz_stats.base import array_stats
 
 from benchmarks.common import data_path, show, timed
 from bscc_models import Graph
-from bscc_models.studies.signals import simulate_image_regression
 from samplers.runner import Chains, run_chains
 from samplers.tloho import Problem, Regression, TLoHoKernel, topology
 
@@ -94,30 +93,8 @@ def printed() -> None:
     show([row], f"Algorithm 1 as printed. Target: a ratio of 20 (peer: {source})")
 
 
-def scaling() -> None:
-    rows = []
-    for name, kernel, sweeps in (("informed", TLoHoKernel(), 100), ("paper", PRINTED, 1500)):
-        runs, seconds = {}, {30: [], 100: []}
-        for side in seconds:
-            data = simulate_image_regression(side, n_test=1, seed=0)
-            problem = Problem(topology(side**2, data.graph.edges), Regression.of(data.X, data.y))
-            warm = run(kernel, problem, num_chains=1, num_warmup=3 * sweeps, num_samples=1)[0]
-            runs[side] = problem, warm.positions
-        for seed in range(5):  # in turn, so that both sizes meet the same load
-            for side, (problem, starts) in runs.items():
-                count = sweeps * (4 if side == 30 else 1)
-                settings = {"num_warmup": 0, "num_samples": count, "thinning": count, "seed": seed}
-                cpu = run(kernel, problem, num_chains=1, starts=starts, **settings)[1]
-                seconds[side].append(cpu / count)
-        small, large = (1e6 * np.median(each) for each in seconds.values())
-        rows.append(
-            {"algorithm": name, "30 × 30 µs": small, "100 × 100": large, "ratio": large / small}
-        )
-    show(rows, "Time an iteration, 100 rows. Target: a ratio of at most 12")
-
-
 def main() -> None:
-    for part in sys.argv[1:] or ("mixing", "printed", "scaling"):
+    for part in sys.argv[1:] or ("mixing", "printed"):
         globals()[part]()
 
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from samplers.pytree import choose
+
 
 def random_walk(
     key: Array, log_density: Callable[[Array], Array], start: float, steps: Array
@@ -16,7 +18,7 @@ def random_walk(
         point = carry[0] + shocks[0]
         density = log_density(point)
         accept = density > carry[1] - shocks[1]
-        return (jnp.where(accept, point, carry[0]), jnp.where(accept, density, carry[1])), None
+        return choose(accept, (point, density), carry), None
 
     steps = jnp.pad(steps, (1, 0))
     shocks = jnp.column_stack([steps, jax.random.exponential(key, steps.shape)])

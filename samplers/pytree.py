@@ -1,9 +1,13 @@
-"""Dataclasses that JAX can pass to compiled code, and can tell apart."""
+"""Pytrees: dataclasses that JAX can tell apart, and a choice between two of them."""
 
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
+
+State = TypeVar("State")
 
 
 class Pytree:
@@ -28,6 +32,11 @@ class Pytree:
             return cls(**dict(zip(names, [*static[1:], *children], strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def choose(condition: Array, first: State, second: State) -> State:
+    """Return the pytree ``first`` if ``condition`` holds, else ``second``."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def _names(cls: Any, static: bool) -> list[str]:

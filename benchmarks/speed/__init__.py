@@ -1,0 +1,1 @@
+"""The benchmarks of speed and scale, which ``python -m benchmarks`` runs."""

@@ -1,11 +1,17 @@
 """The simulated problems that the speed benchmarks share."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 
-from bscc_models import Graph
+from bscc_models import Graph, clustering_problem
 from bscc_models.studies.segment_methods import PLACE
 from bscc_models.studies.segmentation import simulate_purchases
 from bscc_models.studies.signals import simulate_image_regression
+from samplers import SweepKernel, run_chains
+from samplers.clustering import ClusteringProblem
 from samplers.network import NetworkProblem, network_problem
 from samplers.tloho import Problem, Regression, topology
 
@@ -37,3 +43,21 @@ def purchases(n: int, family: str = "logistic") -> NetworkProblem:
     y = {"logistic": data.y, "gaussian": rng.normal(eta), "poisson": rng.poisson(np.exp(eta / 2))}
     edges = Graph.knn(data.X[PLACE], 10).edges
     return network_problem(design, y[family], edges, family=family, ridge=0.0025, scale=2.0)
+
+
+def neighbor_clustering(n: int, p: int, **settings: Any) -> ClusteringProblem:
+    """`blobs`, on eight neighbours in the first five columns."""
+    X = blobs(n, p)[0]
+    return clustering_problem(X, Graph.knn(X[:, :5], 8), **settings)
+
+
+def settled(kernel: SweepKernel, problem: Any, sweeps: int = 300) -> Any:
+    """Return one chain's position after its warm-up."""
+    lengths = {"num_chains": 1, "num_warmup": sweeps, "num_samples": 1}
+    return run_chains(kernel, problem, keep=[], **lengths).positions[0]
+
+
+def sweeping(kernel: SweepKernel, problem: Any, start: Any, sweeps: int) -> Callable[[], Any]:
+    """Return a call that makes so many sweeps from ``start``."""
+    lengths = {"num_warmup": 0, "num_samples": sweeps, "thinning": sweeps}
+    return partial(run_chains, kernel, problem, num_chains=1, starts=[start], keep=[], **lengths)

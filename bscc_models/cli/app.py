@@ -1,5 +1,6 @@
 """The list of commands, and the translation of errors into exit statuses."""
 
+import gc
 import os
 import signal
 import sys
@@ -29,6 +30,7 @@ COMMANDS = (
 _MODULES = {"run": "batch"}  # a module called run would hide this package's function
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # imports make a million, and hardly any garbage
 _M_ARENA_MAX = -8  # from glibc's malloc.h
 
 
@@ -36,11 +38,14 @@ def main() -> None:
     """Run the command line as a program."""
     _use_compilation_cache()
     _spare_address_space()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so as to clean up
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    gc.freeze()  # exiting would search every loaded library for garbage
+    sys.exit(status)
 
 
 def run(arguments: Sequence[str]) -> int:

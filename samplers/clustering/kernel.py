@@ -6,7 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from samplers.clustering.ridges import rescale_columns, rescale_noise, rescale_precisions
+from samplers.clustering.ridges import (
+    rescale_columns,
+    rescale_group,
+    rescale_noise,
+    rescale_precisions,
+)
 from samplers.clustering.state import ClusteringProblem, Factors, Position
 from samplers.gaussian.dense import DenseGaussian, Reduced
 from samplers.gaussian.layout import column_sums, edge_squares
@@ -52,13 +57,15 @@ class ConvexClusteringGibbs(SweepKernel):
         iteration: Array,
         warming: Array,
     ) -> tuple[Position, dict[str, Array]]:
-        keys, n_edges = jax.random.split(light_key(key), 6), len(problem.edges.weight)
+        keys, n_edges = jax.random.split(light_key(key), 7), len(problem.edges.weight)
         X, weights = position.table(problem), problem.edges.strength(position.edges)
         gaussian = gaussian_for(X.shape, n_edges, self.solver)
         wide = X.size >= 2 * n_edges  # with fewer cells an edge, the Gibbs steps do as well
         law: DenseGaussian | SparseGaussian
         if wide and gaussian is DenseGaussian:
             reduced = Reduced.of(problem.layout, weights, X)
+            if X.shape[1] >= 4 * len(X):
+                position, reduced = rescale_group(keys[6], position, problem, reduced)
             position, multiple = rescale_precisions(keys[5], position, problem, reduced)
             law = reduced.factorized(multiple, 1 + position.column_strengths(problem))
         else:

@@ -12,10 +12,13 @@ from samplers.clustering.state import ClusteringProblem, Position
 from samplers.gaussian.dense import Reduced
 from samplers.gaussian.layout import column_sums, laplacian_product
 from samplers.metropolis import random_walk
+from samplers.pytree import choose
 from samplers.random import normal
 from samplers.scales import Scales
 
 _RESCALINGS = 4
+_TIGHT = 2.0  # the precision from which an edge holds a row more firmly than its data do
+_GROUP_RADIUS = 4  # in edges
 
 
 def rescale_columns(key: Array, position: Position, problem: ClusteringProblem) -> Position:
@@ -42,7 +45,7 @@ def rescale_columns(key: Array, position: Position, problem: ClusteringProblem) 
         new = size * jnp.exp(log_c)
         log_ratio += freedom * log_c + slope * (new - size) - curvature * (new**2 - size**2) / 2
         accept = log_uniform < log_ratio
-        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), (new, moved), carry), None
+        return choose(accept, (new, moved), carry), None
 
     step_key, accept_key = jax.random.split(key)
     shape = (_RESCALINGS, A.shape[1])
@@ -88,22 +91,67 @@ def rescale_precisions(
     Both must be redrawn next. Returns the position and c. This crosses the ridge of
     ``rescale_noise`` in a step or two, but needs the determinants that only the dense path has.
     """
-    X, exponents = position.table(problem), problem.total_exponent()
 
     def log_density(log_c: Array) -> Array:
         moved, priors = _scaled_precisions(position, problem, log_c)
-        shift = 1 + moved.column_strengths(problem)
-        log_determinants, quadratic = reduced.evidence(jnp.exp(log_c), shift)
-        squares = problem.marginal_squares(X, quadratic)
-        evidence = log_determinants.sum() + (problem.noise_freedom + exponents) * jnp.log(squares)
-        return priors + (exponents * log_c - evidence) / 2
+        evidence = _log_evidence(moved, problem, reduced, jnp.exp(log_c))
+        return priors + problem.total_exponent() * log_c / 2 + evidence
 
     # The ridge's length is some multiple of 1/√(np), so steps of many lengths are tried.
     step_key, length_key, accept_key = jax.random.split(key, 3)
-    lengths = 5 * 10 ** jax.random.uniform(length_key, (2,)) / jnp.sqrt(X.size + 100)
+    lengths = 5 * 10 ** jax.random.uniform(length_key, (2,)) / jnp.sqrt(problem.X.size + 100)
     steps = lengths * normal(step_key, lengths.shape)
     log_c = random_walk(accept_key, log_density, 0.0, steps)
     return _scaled_precisions(position, problem, log_c)[0], jnp.exp(log_c)
+
+
+def rescale_group(
+    key: Array, position: Position, problem: ClusteringProblem, reduced: Reduced
+) -> tuple[Position, Reduced]:
+    """A Metropolis step that multiplies the precisions inside a tight group of rows by c.
+
+    With thousands of columns, the centres of such a group and its precisions pin each other. Here
+    σ² and the centres are integrated out, and must be redrawn next. The group is drawn from the
+    pilot's precisions, not the chain's. The step needs a second reduction, so it is made only
+    where some edge is tight.
+    """
+    factors, (first, second) = problem.edges, problem.layout.edges.T
+    pilot = factors.weight**2 * factors.reference * (first != second)
+
+    def attempt() -> tuple[Position, Reduced]:
+        seed_key, lot_key, step_key = jax.random.split(key, 3)
+        seed = jax.random.choice(seed_key, len(pilot), p=(pilot > _TIGHT) * 1.0)
+        level, length, threshold = jax.random.uniform(lot_key, (3,))
+        binds = pilot >= pilot[seed] / (2 * pilot[seed] / _TIGHT) ** level
+        rows = jax.lax.fori_loop(
+            0,
+            _GROUP_RADIUS,
+            lambda _, rows: rows.at[problem.layout.edges].max(
+                ((rows[first] | rows[second]) & binds)[:, None]
+            ),
+            jnp.arange(len(problem.X)) == first[seed],
+        )
+        inside = rows[first] & rows[second] & (first != second)
+        exponents = inside @ factors.exponent
+        log_c = normal(step_key, ()) * 10 * 5**length / jnp.sqrt(exponents + 100)
+        edges, priors = factors.prior.rescale(position.edges, log_c * inside, factors.exponent)
+        moved = position._replace(edges=edges)
+        other = Reduced.of(problem.layout, factors.strength(edges), position.table(problem))
+        log_ratio = priors.sum() + exponents * log_c / 2 + _log_evidence(moved, problem, other)
+        accept = jnp.log(threshold) < log_ratio - _log_evidence(position, problem, reduced)
+        return choose(accept, (moved, other), (position, reduced))
+
+    return jax.lax.cond((pilot > _TIGHT).any(), attempt, lambda: (position, reduced))
+
+
+def _log_evidence(
+    position: Position, problem: ClusteringProblem, reduced: Reduced, multiple: Array | float = 1.0
+) -> Array:
+    """Integrate σ² and the centres out, with the reduced Laplacian times ``multiple``."""
+    log_determinants, quadratic = reduced.evidence(multiple, 1 + position.column_strengths(problem))
+    squares = problem.marginal_squares(position.table(problem), quadratic)
+    freedom = problem.noise_freedom + problem.total_exponent()
+    return -(log_determinants.sum() + freedom * jnp.log(squares)) / 2
 
 
 def _scaled_precisions(

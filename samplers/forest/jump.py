@@ -18,8 +18,8 @@ from samplers.forest.clusters import (
     total_of,
     unite,
 )
-from samplers.forest.loops import choose
 from samplers.forest.topology import Topology
+from samplers.pytree import choose
 
 FOREST_SHARE = 0.05  # of the printed algorithm's iterations, which redraw the forest instead
 _SPLIT_SHARE = 0.425 / (1 - FOREST_SHARE)

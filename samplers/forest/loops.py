@@ -97,11 +97,6 @@ def dot(first: Array, second: Array) -> Array:
     return sums.sum() + (first * second)[n_blocks * _LANES :].sum()
 
 
-def choose(condition: Array, first: State, second: State) -> State:
-    """Return the pytree ``first`` if ``condition`` holds, else ``second``."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def pick(uniform: Array, start: Any, stop: Any) -> Array:
     """Turn a uniform on [0, 1) into an integer from ``start`` up to ``stop``."""
     return start + (uniform * (stop - start)).astype(jnp.int32)

@@ -69,7 +69,7 @@ class Reduced(NamedTuple):
         off_diagonal = jnp.pad(multiple * self.off_diagonal, (0, 1))
         return DenseGaussian(self.rotation, off_diagonal, *both)
 
-    def evidence(self, multiple: Array, shift: Array) -> tuple[Array, Array]:
+    def evidence(self, multiple: Array | float, shift: Array) -> tuple[Array, Array]:
         """Return each column's log det P_j and b_jᵀ P_j⁻¹ b_j, without storing the factors."""
 
         def step(above: tuple[Array, ...], row: tuple[Array, ...]) -> tuple:
@@ -79,7 +79,7 @@ class Reduced(NamedTuple):
         start = (jnp.ones_like(shift),) * 2 + (jnp.zeros_like(shift),) * 2
         return lax.scan(step, start, self._rows(multiple))[0][2:]
 
-    def _rows(self, multiple: Array) -> tuple[Array, ...]:
+    def _rows(self, multiple: Array | float) -> tuple[Array, ...]:
         return multiple * self.diagonal, jnp.pad(multiple * self.off_diagonal, (1, 0)), self.rotated
 
 

@@ -22,7 +22,8 @@ from samplers.forest.clusters import (
 )
 from samplers.forest.fit import Quadratic
 from samplers.forest.jump import JumpTarget
-from samplers.forest.loops import add, choose, dot, get, one_kernel, put, repeat, when
+from samplers.forest.loops import add, dot, get, one_kernel, put, repeat, when
+from samplers.pytree import choose
 from samplers.tloho.scales import log_evidence, update_tau_and_noise, value_variances
 from samplers.tloho.state import Likelihood, Position, Prior, Problem
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from samplers.forest.clusters import Clusters
-from samplers.forest.loops import choose
+from samplers.pytree import choose
 from samplers.random import gamma
 from samplers.scales import Horseshoe, ScalePrior, Scales
 from samplers.tloho.state import Position, Prior

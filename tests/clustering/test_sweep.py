@@ -41,6 +41,18 @@ def test_the_sparse_solver_with_a_missing_cell_and_no_column_prior():
     assert_agree(sampled(problem, "sparse"), *oracle(problem))
 
 
+@slow
+def test_a_wide_table_whose_tight_groups_move_together():
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(3, 12)) + [[1.0], [1.0], [-2.0]] * rng.normal(size=12)
+    problem = tiny_problem(
+        PRIORS["horseshoe"], "calibrated", table, feature_prior=None, feature_weights=None
+    )
+    tight = problem.edges._replace(reference=np.array([9.0, 0.1, 2.5]))
+    problem = problem._replace(edges=tight)
+    assert_agree(sampled(problem), *oracle(problem, 450_000))
+
+
 @dataclass(frozen=True)
 class HalvedShape(Horseshoe):
     def update(self, key, scales, s, q):

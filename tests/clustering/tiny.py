@@ -88,7 +88,7 @@ def oracle(problem, size=200_000):
     precision = laplacian[:, None] + diagonal[..., None] * np.eye(n)
     x = seen * problem.X.T
     mean = np.linalg.solve(precision, x[..., None])[..., 0]
-    noise = stats.invgamma(3, scale=(2 + (x * (x - mean)).sum(axis=(1, 2))) * 0.35)
+    noise = stats.invgamma(0.3 * (4 + n * p), scale=(2 + (x * (x - mean)).sum(axis=(1, 2))) * 0.35)
     sites["sigma2"] = sigma2 = noise.rvs(size, rng)
     root, shocks = np.linalg.cholesky(precision), rng.normal(size=(size, p, n))
     offsets = np.linalg.solve(root.swapaxes(2, 3), shocks[..., None])[..., 0]
