@@ -33,6 +33,27 @@ def gamma(key: Array, shape: ArrayLike) -> Array:
     return lax.cond(jnp.all((shape == 1) | (shape == 2)), from_exponentials, by_rejection)
 
 
+def tapered_gamma(key: Array, shape: ArrayLike, rate: ArrayLike, taper: ArrayLike) -> Array:
+    """Draw from the density ∝ x^(shape - 1) exp(-rate x - taper x²), for rate ≥ 0 and taper > 0.
+
+    The envelope is the gamma law that replaces x² by its tangent at the mode of log x. It accepts
+    seven proposals in ten or more.
+    """
+    shape, rate, taper = jnp.broadcast_arrays(
+        *(jnp.asarray(a, float) for a in (shape, rate, taper))
+    )
+    mode = 2 * shape / (rate + jnp.sqrt(rate**2 + 8 * taper * shape))
+
+    def propose(key: Array, shape: Array, curvature: Array) -> tuple[Array, Array]:
+        gamma_key, height_key = jax.random.split(key)
+        log_draw, rejected = _propose(gamma_key, shape)
+        ratio, height = jnp.exp(log_draw) / shape, uniform_pair(height_key, shape.shape)[0]
+        return ratio, rejected | (height > jnp.exp(-curvature * (ratio - 1) ** 2))
+
+    draws = mode * until_accepted(key, propose, shape, taper * mode**2)
+    return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny ** 0.25)
+
+
 def _propose(key: Array, shape: Array) -> tuple[Array, Array]:
     small = shape < 1
     centre = jnp.where(small, shape + 1, shape) - 1 / 3

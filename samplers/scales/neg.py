@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from samplers.random import gamma
+from samplers.random import gamma, tapered_gamma
 from samplers.scales.base import ScalePrior, Scales
 from samplers.scales.laplace import laplace_precision
 
@@ -29,10 +29,14 @@ class NEG(ScalePrior):
         return Scales(psi / self.scale**2 / unit, psi / self.scale**2)
 
     def update(self, key: Array, scales: Scales, s: Array, q: Array) -> Scales:
-        """ψ | w ~ Gamma(shape + (q + 1)/2, scale² + 1/w), then w | ψ, s as for Laplace(√(2ψ))."""
+        """Draw ψ with w integrated out, then w | ψ, s as for Laplace(√(2ψ)).
+
+        t = √ψ has the density ∝ t^(2 shape + q - 1) exp(-√(2s) t - scale² t²). The paper draws ψ
+        given w, which mixes half as fast.
+        """
         psi_key, precision_key = jax.random.split(key)
-        psi = gamma(psi_key, self.shape + (q + 1) / 2) / (self.scale**2 + 1 / scales.precision)
-        return Scales(laplace_precision(precision_key, jnp.sqrt(2 * psi), s), psi)
+        root = tapered_gamma(psi_key, 2 * self.shape + q, jnp.sqrt(2 * s), self.scale**2)
+        return Scales(laplace_precision(precision_key, jnp.sqrt(2.0) * root, s), root**2)
 
     def log_density(self, log_w: Array, q: Array) -> Array:
         """scale² w is beta-prime(shape, (q + 1)/2)."""

@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from samplers.random import gamma, gig, inverse_gaussian, light_key, log_gamma, normal
+from samplers.random import (
+    gamma,
+    gig,
+    inverse_gaussian,
+    light_key,
+    log_gamma,
+    normal,
+    tapered_gamma,
+)
 from tests.checks import FALSE_ALARM
 
 DRAWS = 20_000
@@ -58,6 +66,18 @@ def test_normals_are_independent_and_right_in_the_tails(convert):
 def test_log_gamma_where_the_draw_itself_underflows():
     shapes = [1e-8, 1e-3, 0.3]
     assert_fit(shapes, draw(log_gamma, shapes), stats.loggamma.cdf)
+
+
+def test_tapered_gamma():
+    def cdf(x, shape, rate, taper):
+        logs = np.log(x)
+        grid = np.linspace(logs.min() - 3 * logs.std(), logs.max() + logs.std(), 200_001)
+        height = shape * grid - rate * np.exp(grid) - taper * np.exp(2 * grid)
+        area = integrate.cumulative_trapezoid(np.exp(height - height.max()), grid, initial=0)
+        return np.interp(logs, grid, area / area[-1])
+
+    settings = list(product([0.3, 2.0, 5e3], [0.0, 1.0, 1e6], [1e-6, 0.25, 1e4]))
+    assert_fit(settings, draw(tapered_gamma, settings), cdf)
 
 
 def test_inverse_gaussian():
