@@ -1,6 +1,6 @@
 """Accuracy of the network GLMs: the slides' scenarios, and four public tables.
 
-Name parts to run only those: ``python -m benchmarks.segments d3 d1 real``.
+Name parts to run only those: ``python -m benchmarks.segments d3 d1 real tuned``.
 """
 
 import sys
@@ -52,7 +52,7 @@ def d3() -> None:
     table = by_method.agg(
         auc=("auc", "mean"),
         auc_se=("auc", "sem"),
-        segments=("n_segments", "median"),
+        segments=("n_clusters", "median"),
         frobenius=("frobenius_error", "mean"),
         frobenius_se=("frobenius_error", "sem"),
     )

@@ -3,7 +3,7 @@
 Names are imported on first use, so that importing the package loads neither JAX nor pandas.
 """
 
-from bscc_models._lazy import lazy_exports
+from samplers.lazy import lazy_exports
 
 __version__ = "0.1.0"
 

@@ -138,8 +138,8 @@ def _tloho(side: int, is_regression: bool) -> Times:
     works = [sweeping(kernel, problem._replace(moves=moves), at, count) for moves in each]
     features = np.asarray(problem.data.features)
     vector = np.ones(features.shape[1])
-    floor = partial(map, features.dot, [vector] * count)
-    whole, rest, *moves, least = in_turn(*works, lambda: list(floor())) / count
+    seconds = in_turn(*works, lambda: [features @ vector for _ in range(count)])
+    whole, rest, *moves, least = seconds / count
     return {
         "a sweep": whole,
         "the forest, values and scales": rest,

@@ -1,9 +1,9 @@
 """The simulated problems that the speed benchmarks share."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from bscc_models import Graph, clustering_problem
@@ -11,8 +11,10 @@ from bscc_models.studies.segment_methods import PLACE
 from bscc_models.studies.segmentation import simulate_purchases
 from bscc_models.studies.signals import simulate_image_regression
 from samplers import SweepKernel, run_chains
+from samplers.chunk import Program, Schedule, advance_chain
 from samplers.clustering import ClusteringProblem
 from samplers.network import NetworkProblem, network_problem
+from samplers.run import on_host
 from samplers.tloho import Problem, Regression, topology
 
 PAPER_PRIORS = ("laplace", "neg", "horseshoe", "dirichlet_laplace")
@@ -58,6 +60,13 @@ def settled(kernel: SweepKernel, problem: Any, sweeps: int = 300) -> Any:
 
 
 def sweeping(kernel: SweepKernel, problem: Any, start: Any, sweeps: int) -> Callable[[], Any]:
-    """Return a call that makes so many sweeps from ``start``."""
-    lengths = {"num_warmup": 0, "num_samples": sweeps, "thinning": sweeps}
-    return partial(run_chains, kernel, problem, num_chains=1, starts=[start], keep=[], **lengths)
+    """Return a call that makes so many sweeps from ``start``, as one compiled chunk."""
+    with jax.enable_x64(True):
+        arguments = jax.device_put(on_host((np.zeros(2, np.uint32), start, problem)))
+
+    def sweep() -> Any:
+        with jax.enable_x64(True):
+            chunk = advance_chain(Program(kernel, ()), *arguments, Schedule(0, 1, sweeps, False))
+        return jax.block_until_ready(chunk)
+
+    return sweep

@@ -75,7 +75,7 @@ def segment(
     )
     if y.name in [*placing, *terms]:
         raise InputError(f"{y.name!r} is the response, so it cannot also explain itself.")
-    X = _columns(job, list(dict.fromkeys([*placing, *terms])))
+    X = job.table.mixed(list(dict.fromkeys([*placing, *terms])))
     arguments: dict[str, Any] = {
         "graph_features": placing or None,
         "covariates": terms,
@@ -121,7 +121,7 @@ def _named(job: "Job", names: str | None) -> list[str]:
 
 
 def _response(job: "Job", name: str, family: str) -> tuple["pd.Series", str]:
-    y = _columns(job, [name])[name]
+    y = job.table.mixed([name])[name]
     if y.nunique() == 1:
         raise InputError(f"The response {name!r} is {y.iloc[0]} in every row: nothing to explain.")
     is_text = y.dtype.kind != "f"
@@ -138,8 +138,7 @@ def _response(job: "Job", name: str, family: str) -> tuple["pd.Series", str]:
 def _other_columns(job: "Job", taken: list[Any]) -> list[str]:
     """Choose the default covariates: varying numbers, and text with few levels."""
     table = job.table
-    skipped = {*taken, table.id_column, *map(table.resolve, table._ignored())}
-    free = [name for name in table.names if name not in skipped]
+    free = table.unused(taken)
     levels = {name: table.text(name).nunique() for name in free if not table.is_numeric(name)}
     chosen = {name for name, count in levels.items() if 1 < count <= _MOST_DEFAULT_LEVELS}
     if unfit := [name for name in levels if name not in chosen]:
@@ -149,19 +148,3 @@ def _other_columns(job: "Job", taken: list[Any]) -> list[str]:
     names = [name for name in free if name in chosen]
     job.note(f"Covariates: {listing(names, 12) or 'none'} (--covariates chooses others).")
     return names
-
-
-def _columns(job: "Job", names: list[str]) -> "pd.DataFrame":
-    """Return the named columns, indexed by id, with text as categories."""
-    table = job.table
-    numeric = [name for name in names if table.is_numeric(name)]
-    frame = table.numeric(numeric) if numeric else table.text(table.names[0]).to_frame().iloc[:, :0]
-    for name in (name for name in names if name not in numeric):
-        cells = table.text(name)
-        if cells.isna().any():
-            raise InputError(
-                f"{table.path.name}: column {name!r} is empty at "
-                f"{table.place(int(cells.isna().argmax()))}. Fill it in or remove the row."
-            )
-        frame[name] = cells.astype("category").array
-    return frame[names]

@@ -57,6 +57,12 @@ class Estimator(BaseEstimator):
             return estimator_html_repr(self)
         return render_card(self)
 
+    def _keep_arguments(self, arguments: dict[str, Any]) -> None:
+        """Set each of the constructor's arguments as an attribute, as scikit-learn expects."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
+
     def _fit_table(self, X: Any, *, allow_missing: bool = False, min_rows: int = 1) -> CheckedTable:
         """Check the table given to ``fit``, forget any earlier fit, and note names and ids."""
         table = check_table(X, allow_missing=allow_missing, min_rows=min_rows)
@@ -81,12 +87,15 @@ class Estimator(BaseEstimator):
                 raise InputError(f"X lacks columns that the fit used: {listing(absent)}.")
             X = X[list(names)]
         values = check_table(X, allow_missing=allow_missing).values
-        if values.shape[1] != self.n_features_in_:
+        self._check_width(values.shape[1])
+        return values
+
+    def _check_width(self, n_columns: int) -> None:
+        if n_columns != self.n_features_in_:
             raise InputError(
-                f"X has {values.shape[1]} features, but {type(self).__name__} is expecting "
+                f"X has {n_columns} features, but {type(self).__name__} is expecting "
                 f"{self.n_features_in_} features as input."
             )
-        return values
 
     def _needed_columns(self) -> dict[str, bool]:
         """Return the columns that ``predict`` reads, each with whether it is text."""

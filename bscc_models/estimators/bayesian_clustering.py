@@ -93,6 +93,9 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
     """
 
     _report_module = "clustering"
+    n_clusters: int | None
+    method: str
+    read_out: str
 
     def __init__(
         self,
@@ -115,23 +118,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         random_state: Any = None,
         progress_bar: bool = False,
     ) -> None:
-        self.n_clusters = n_clusters
-        self.prior = prior
-        self.feature_prior = feature_prior
-        self.formulation = formulation
-        self.method = method
-        self.graph = graph
-        self.n_neighbors = n_neighbors
-        self.feature_weights = feature_weights
-        self.standardize = standardize
-        self.read_out = read_out
-        self.center_estimate = center_estimate
-        self.num_chains = num_chains
-        self.num_warmup = num_warmup
-        self.num_samples = num_samples
-        self.thinning = thinning
-        self.random_state = random_state
-        self.progress_bar = progress_bar
+        self._keep_arguments(locals())
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of ``X``, of shape (n, p). NaN cells are imputed; ``y`` is ignored."""

@@ -8,13 +8,14 @@ import pandas as pd
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
+from bscc_models._arrays import evenly_spaced
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import BayesianEstimator
 from bscc_models.graphs.graph import Graph
 from bscc_models.posterior.clusters import path
 from bscc_models.posterior.clusters.centers import center_draws, row_log_likelihood
 from bscc_models.posterior.clusters.membership import vote
-from bscc_models.posterior.idata import pooled
+from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.solvers.pilot.metric import filled
 from bscc_models.solvers.pilot.plan import Plan
 from bscc_models.solvers.pilot.problem import checked_feature_weights, clustering_problem
@@ -91,7 +92,7 @@ class FittedClustering(BayesianEstimator):
             f"{n_draws:,} draws of the centres",
             "Lower n_draws.",
         )
-        chosen = np.linspace(0, len(draws["sigma2"]) - 1, n_draws).astype(int)
+        chosen = evenly_spaced(len(draws["sigma2"]), n_draws)
         some = {name: each[chosen] for name, each in draws.items()}
         return self._unscaled(np.array(list(center_draws(self.problem(), some, self.seed_))))
 
@@ -107,9 +108,7 @@ class FittedClustering(BayesianEstimator):
         """Return each row's log-likelihood given the other rows' centres: (chain, draw, row)."""
         cells = row_log_likelihood(self.problem(), self.graph_, self._scale_draws(), self.seed_)
         cells -= ~np.isnan(self.data_[:, self.varying_]) @ np.log(self.scale_)
-        like = self.idata_["posterior"]["sigma2"]
-        coords = {"chain": like["chain"], "draw": like["draw"], "row": self.row_ids_}
-        return xr.DataArray(cells.reshape(*like.shape, -1), coords, tuple(coords), name="X")
+        return per_draw(self.idata_, cells, "X", "row", self.row_ids_)
 
     def cluster_path(
         self,

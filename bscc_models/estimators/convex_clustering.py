@@ -87,6 +87,21 @@ class ConvexClustering(ClusterMixin, Estimator):
     _path: ConvexPath | None
     stability_: Any
 
+    gamma: float | None
+    n_clusters: int | None
+    feature_penalty: float | str
+    norm: float | str
+    graph: Any
+    n_neighbors: int
+    phi: float | None
+    connect: bool
+    feature_weights: Any
+    n_gammas: int
+    n_subsamples: int
+    tol: float
+    max_iter: int
+    random_state: Any
+
     def __init__(
         self,
         gamma: float | None = None,
@@ -105,20 +120,7 @@ class ConvexClustering(ClusterMixin, Estimator):
         max_iter: int = 10_000,
         random_state: Any = None,
     ) -> None:
-        self.gamma = gamma
-        self.n_clusters = n_clusters
-        self.feature_penalty = feature_penalty
-        self.norm = norm
-        self.graph = graph
-        self.n_neighbors = n_neighbors
-        self.phi = phi
-        self.connect = connect
-        self.feature_weights = feature_weights
-        self.n_gammas = n_gammas
-        self.n_subsamples = n_subsamples
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
+        self._keep_arguments(locals())
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of X, of shape (n, p)."""

@@ -63,6 +63,16 @@ class GraphFusedLasso(RegressorMixin, Estimator):
 
     _report_module = "fused_lasso"
 
+    graph: Any
+    alpha: float | str
+    sparsity: float
+    fit_intercept: bool
+    cv: Any
+    n_alphas: int
+    tol: float
+    max_iter: int
+    random_state: Any
+
     def __init__(
         self,
         graph: Any = None,
@@ -76,15 +86,7 @@ class GraphFusedLasso(RegressorMixin, Estimator):
         max_iter: int = 10_000,
         random_state: Any = None,
     ) -> None:
-        self.graph = graph
-        self.alpha = alpha
-        self.sparsity = sparsity
-        self.fit_intercept = fit_intercept
-        self.cv = cv
-        self.n_alphas = n_alphas
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
+        self._keep_arguments(locals())
 
     def fit(self, X: Any, y: Any) -> Self:
         """Regress y on X, of shape (n, n_nodes), or denoise y if X is None."""
@@ -108,8 +110,7 @@ class GraphFusedLasso(RegressorMixin, Estimator):
         solution = solver.solve(self.alpha_, self.tol)
         warn_if_unfinished([solution], "GraphFusedLasso")
         self.coef_, self.intercept_ = solver.coefficients(solution)
-        first, second = self.coef_[self.graph_.edges.T]
-        self.labels_ = self.graph_.components(first == second).astype(np.int64)
+        self.labels_ = self.graph_.regions(self.coef_).astype(np.int64)
         self.n_clusters_ = int(self.labels_.max()) + 1
         self.objective_, self.duality_gap_ = solution.objective, solution.gap
         self.n_iter_, self.converged_ = solution.n_iter, solution.converged

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bscc_models._arrays import group_means
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import draw_seed
 from bscc_models.estimators.encoding import Encoding, as_frame, column_names
@@ -13,7 +14,6 @@ from bscc_models.estimators.network_fitted import FittedNetworkLasso
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.places import Places
 from bscc_models.solvers.fusion.admm import warn_if_unfinished
-from bscc_models.solvers.fusion.edges import group_means
 from bscc_models.solvers.segment_tuning import Observations, cross_validate
 from bscc_models.solvers.segments import SegmentSettings, SegmentSolver
 from bscc_models.validation import (
@@ -49,12 +49,6 @@ class NetworkLasso(FittedNetworkLasso):
     max_iter: int
     prior: Any
     formulation: str
-
-    def _keep_arguments(self, arguments: dict[str, Any]) -> None:
-        """Set each of the constructor's arguments as an attribute, as scikit-learn expects."""
-        for name, value in arguments.items():
-            if name != "self":
-                setattr(self, name, value)
 
     def _fit(self, X: Any, y: np.ndarray, family: str, scoring: str) -> None:
         """Fit to a checked response."""

@@ -13,8 +13,8 @@ from bscc_models.errors import InputError
 from bscc_models.estimators.base import BayesianEstimator
 from bscc_models.estimators.encoding import Encoding, as_frame
 from bscc_models.graphs.places import Places
+from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.solvers.fusion.families import FAMILIES
-from bscc_models.validation import check_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -55,22 +55,24 @@ class FittedNetworkLasso(BayesianEstimator):
 
     def coef_interval(self, prob: float = 0.9) -> np.ndarray:
         """Return equal-tailed intervals for ``coef_``, of shape (n, p, 2). Needs Gibbs draws."""
-        return _interval(self._coef_draws()[:, :, 1:], prob)[self.nodes_]
+        return equal_tailed(self._coef_draws()[:, :, 1:], prob)[self.nodes_]
 
     def intercept_interval(self, prob: float = 0.9) -> np.ndarray:
         """Return equal-tailed intervals for ``intercept_``, of shape (n, 2)."""
-        return _interval(self._coef_draws()[:, :, 0], prob)[self.nodes_]
+        return equal_tailed(self._coef_draws()[:, :, 0], prob)[self.nodes_]
 
     def mean_interval(self, X: Any, prob: float = 0.9) -> np.ndarray:
         """Return intervals for each row's probability or expected response, of shape (rows, 2)."""
-        return np.vstack([_interval(means, prob) for means in self._mean_draws(X)])
+        return np.vstack([equal_tailed(means, prob) for means in self._mean_draws(X)])
 
     def log_likelihood(self) -> "xr.DataArray":
         """Return the pointwise log-likelihood, of shape (chain, draw, row)."""
+        from bscc_models.posterior.idata import per_draw
         from bscc_models.posterior.network import pointwise_log_likelihood, row_predictors
 
         eta = row_predictors(self._draws(), self.nodes_, self._covariates)
-        return pointwise_log_likelihood(self.idata_, self.family_, eta)
+        values = pointwise_log_likelihood(self.idata_, self.family_, eta)
+        return per_draw(self.idata_, values, "y", "row", self.row_ids_)
 
     def posterior_predictive(self, n_draws: int = 100, seed: int = 0) -> np.ndarray:
         """Simulate the fitted rows' responses, of shape (n_draws, n)."""
@@ -116,7 +118,7 @@ class FittedNetworkLasso(BayesianEstimator):
         sizes = np.bincount(self.labels_)
         averaging = sparse.csr_array((1 / sizes[self.labels_], (self.labels_, self.nodes_)))
         means = np.array([averaging @ draw for draw in self._coef_draws()])
-        return np.moveaxis(_interval(means, prob), -1, 0)
+        return np.moveaxis(equal_tailed(means, prob), -1, 0)
 
     def _term_names(self) -> list[str]:
         """Name the intercept and the slopes, apart from the other columns of ``segments_``."""
@@ -134,11 +136,7 @@ class FittedNetworkLasso(BayesianEstimator):
             if absent := [name for name in self._needed_columns() if name not in frame.columns]:
                 raise InputError(f"X lacks columns that the fit used: {listing(absent)}.")
             return frame
-        if frame.shape[1] != self.n_features_in_:
-            raise InputError(
-                f"X has {frame.shape[1]} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input."
-            )
+        self._check_width(frame.shape[1])
         return frame.set_axis(list(self._feature_names()), axis=1)
 
     def _locate(self, X: Any) -> tuple[np.ndarray, sparse.csr_array]:
@@ -167,8 +165,3 @@ class FittedNetworkLasso(BayesianEstimator):
                 "graph_features too."
             )
         return at
-
-
-def _interval(draws: np.ndarray, prob: float) -> np.ndarray:
-    tail = (1 - check_number("prob", prob, low=0, high=1, strict=True)) / 2
-    return np.moveaxis(np.quantile(draws, [tail, 1 - tail], axis=0), 0, -1)

@@ -9,14 +9,15 @@ import xarray as xr
 from scipy.stats import norm
 from sklearn.base import RegressorMixin
 
+from bscc_models._arrays import evenly_spaced
 from bscc_models.estimators.base import BayesianEstimator
 from bscc_models.graphs.graph import Graph
-from bscc_models.posterior.idata import pooled
+from bscc_models.posterior.idata import per_draw, pooled
+from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.validation import (
     check_choice,
     check_integer,
     check_memory,
-    check_number,
     check_vector,
     constant_columns,
 )
@@ -63,15 +64,7 @@ class NodePosterior(BayesianEstimator):
         return median, mean
 
     def _node_interval(self, prob: float) -> np.ndarray:
-        ends = _tails(prob)
-        return self._over_nodes(lambda draws: np.quantile(draws, ends, axis=0)).T
-
-    def _labelled(self, draws: np.ndarray, name: str, axis: str, labels: Any) -> xr.DataArray:
-        """Wrap an array of shape (chain · draw, k) for ArviZ."""
-        posterior = self._draws()["posterior"]
-        coords = {"chain": posterior["chain"], "draw": posterior["draw"], axis: np.asarray(labels)}
-        shaped = draws.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
-        return xr.DataArray(shaped, coords, tuple(coords), name)
+        return self._over_nodes(lambda draws: equal_tailed(draws, prob).T).T
 
     def _check_room_for(self, width: int, what: str) -> None:
         sizes = self._draws()["posterior"].sizes
@@ -82,7 +75,7 @@ class NodePosterior(BayesianEstimator):
         """Return evenly spaced indices into the pooled draws, and a generator for their noise."""
         count = check_integer("n_replicates", n_replicates)
         sizes = self._draws()["posterior"].sizes
-        rows = np.linspace(0, sizes["chain"] * sizes["draw"] - 1, count).astype(int)
+        rows = evenly_spaced(sizes["chain"] * sizes["draw"], count)
         return rows, np.random.default_rng(self.seed_)
 
 
@@ -113,7 +106,7 @@ class LinearPosterior(RegressorMixin, NodePosterior):
         """Return every draw of the coefficients, of shape (chain, draw, feature)."""
         self._check_room_for(len(self._feature_names()), "The draws of every coefficient")
         draws = self._node_draws(slice(None))
-        return self._labelled(draws, "coef", "feature", self._feature_names())
+        return per_draw(self.idata_, draws, "coef", "feature", self._feature_names())
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the posterior mean response.
@@ -124,13 +117,12 @@ class LinearPosterior(RegressorMixin, NodePosterior):
 
     def predict_interval(self, X: Any, prob: float = 0.9) -> np.ndarray:
         """Return equal-tailed intervals for new responses, noise included, of shape (n, 2)."""
-        values, ends = self._new_table(X), _tails(prob)
-        sigma = self._sigma()
+        values, sigma = self._new_table(X), self._sigma()
         # One stratified set of normals serves all rows, so a row's interval is its own affair.
         strata = np.random.default_rng(self.seed_).permutation(len(sigma))
         noise = sigma * norm.ppf((strata[:, None] + 0.5) / len(sigma))
         parts = (self._mean_draws(values[rows]) + noise for rows in self._blocks(len(values)))
-        return np.vstack([np.quantile(part, ends, axis=0).T for part in parts])
+        return np.vstack([equal_tailed(part, prob) for part in parts])
 
     def posterior_predictive(self, n_replicates: int = 100) -> np.ndarray:
         """Simulate the fitted rows' responses, of shape (n_replicates, n)."""
@@ -144,7 +136,7 @@ class LinearPosterior(RegressorMixin, NodePosterior):
         sigma = self._sigma()
         self._check_room_for(len(self.y_fit_), "The pointwise log-likelihood")
         values = norm.logpdf(self.y_fit_, self._mean_draws(self.X_fit_), sigma)
-        return self._labelled(values, "y", "row", self.row_ids_)
+        return per_draw(self.idata_, values, "y", "row", self.row_ids_)
 
     def _prepare(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray, float]:
         """Check and keep the data; return X and y rescaled but not centred, and y's divisor."""
@@ -178,8 +170,3 @@ class LinearPosterior(RegressorMixin, NodePosterior):
         start = pooled(self.idata_, "intercept")[:, None] if self.fit_intercept else 0.0
         parts = (self._node_draws(nodes) @ X[:, nodes].T for nodes in self._blocks(X.shape[1]))
         return np.asarray(sum(parts, start))
-
-
-def _tails(prob: float) -> list[float]:
-    tail = (1 - check_number("prob", prob, low=0, high=1, strict=True)) / 2
-    return [tail, 1 - tail]

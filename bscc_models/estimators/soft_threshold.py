@@ -52,6 +52,9 @@ class SoftThresholdedGPRegressor(LinearPosterior):
         Groups the coefficients as zero (inclusion below a half), positive or negative.
     """
 
+    coordinates: Any
+    n_knots: int | None
+
     def __init__(
         self,
         coordinates: Any = None,
@@ -66,16 +69,7 @@ class SoftThresholdedGPRegressor(LinearPosterior):
         random_state: Any = None,
         progress_bar: bool = False,
     ) -> None:
-        self.coordinates = coordinates
-        self.n_knots = n_knots
-        self.fit_intercept = fit_intercept
-        self.standardize = standardize
-        self.num_chains = num_chains
-        self.num_warmup = num_warmup
-        self.num_samples = num_samples
-        self.thinning = thinning
-        self.random_state = random_state
-        self.progress_bar = progress_bar
+        self._keep_arguments(locals())
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior with NUTS, given ``X`` (n, p) and ``y`` (n,)."""

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 
+from bscc_models._arrays import thinned
 from bscc_models._wording import counted
 from bscc_models.errors import ConvergenceWarning, InputError, InputWarning
 from bscc_models.estimators.base import draw_seed
@@ -136,7 +137,7 @@ class TLoHo(NodePosterior):
         """Keep the draws, now on the user's scale, and sum up the partition."""
         per_cluster = {name: ["cluster"] for name in ("cluster_value", "local_precision")}
         dims = {"labels": ["node"], "node_value": ["watched_node"], "y": [axis], **per_cluster}
-        watched = np.linspace(0, len(nodes) - 1, min(len(nodes), _WATCHED_NODES)).astype(int)
+        watched = thinned(np.arange(len(nodes)), _WATCHED_NODES)
         labels = chains.draws["labels"]
         values = np.take_along_axis(chains.draws["cluster_value"], labels[..., watched], axis=2)
         self.idata_ = to_datatree(

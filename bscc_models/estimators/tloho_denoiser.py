@@ -12,7 +12,7 @@ from bscc_models._wording import listing
 from bscc_models.errors import InputError
 from bscc_models.estimators.tloho_base import TLoHo, graph_or_chain
 from bscc_models.graphs.graph import Graph
-from bscc_models.posterior.idata import pooled
+from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.validation import check_choice, check_number, check_vector, constant_columns
 from samplers.scales import ScalePrior
 from samplers.tloho import BinomialCounts, GaussianMeans, PoissonCounts
@@ -55,6 +55,9 @@ class TLoHoDenoiser(TLoHo):
         baseline, on the link's scale) and, for measurements, ``sigma2``.
     """
 
+    family: str
+    baseline: float | str
+
     def __init__(
         self,
         graph: Any = None,
@@ -76,23 +79,7 @@ class TLoHoDenoiser(TLoHo):
         random_state: Any = None,
         progress_bar: bool = False,
     ) -> None:
-        self.graph = graph
-        self.tau0 = tau0
-        self.c = c
-        self.family = family
-        self.prior = prior
-        self.baseline = baseline
-        self.algorithm = algorithm
-        self.forest = forest
-        self.edge_weights = edge_weights
-        self.partition_loss = partition_loss
-        self.max_clusters = max_clusters
-        self.num_chains = num_chains
-        self.num_warmup = num_warmup
-        self.num_samples = num_samples
-        self.thinning = thinning
-        self.random_state = random_state
-        self.progress_bar = progress_bar
+        self._keep_arguments(locals())
 
     def fit(self, y: Any, exposure: Any = None) -> Self:
         """Sample the posterior.
@@ -113,7 +100,7 @@ class TLoHoDenoiser(TLoHo):
     def signal_draws(self) -> xr.DataArray:
         """Return every draw of the signal, of shape (chain, draw, node)."""
         self._check_room_for(len(self.row_ids_), "The draws of every node")
-        return self._labelled(self._node_draws(slice(None)), "signal", "node", self.row_ids_)
+        return per_draw(self.idata_, self._node_draws(slice(None)), "signal", "node", self.row_ids_)
 
     def exceedance_probability(self, threshold: float) -> np.ndarray:
         """Return the probability that the signal exceeds ``threshold`` at each node, (p,)."""
@@ -136,7 +123,7 @@ class TLoHoDenoiser(TLoHo):
         self._check_room_for(len(seen), "The pointwise log-likelihood")
         law = self._law(self._node_draws(seen), self.exposure_[seen], slice(None))
         values = (law.logpdf if self.family == "gaussian" else law.logpmf)(self.y_fit_[seen])
-        return self._labelled(values, "y", "node", self.row_ids_[seen])
+        return per_draw(self.idata_, values, "y", "node", self.row_ids_[seen])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -78,23 +78,7 @@ class TLoHoRegressor(LinearPosterior, TLoHo):
         random_state: Any = None,
         progress_bar: bool = False,
     ) -> None:
-        self.graph = graph
-        self.tau0 = tau0
-        self.c = c
-        self.prior = prior
-        self.fit_intercept = fit_intercept
-        self.standardize = standardize
-        self.algorithm = algorithm
-        self.forest = forest
-        self.edge_weights = edge_weights
-        self.partition_loss = partition_loss
-        self.max_clusters = max_clusters
-        self.num_chains = num_chains
-        self.num_warmup = num_warmup
-        self.num_samples = num_samples
-        self.thinning = thinning
-        self.random_state = random_state
-        self.progress_bar = progress_bar
+        self._keep_arguments(locals())
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior, given ``X`` of shape (n, p) and ``y`` of shape (n,)."""

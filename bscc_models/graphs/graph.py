@@ -169,6 +169,16 @@ class Graph:
         graph = self if joined is None else replace(self, edges=self.edges[joined])
         return connected_components(graph.adjacency(np.ones(graph.n_edges)), directed=False)[1]
 
+    def regions(self, values: np.ndarray) -> np.ndarray:
+        """Label the connected sets of nodes that have equal values."""
+        return self.components(np.equal(*values[self.edges.T]))
+
+    def squared_gaps(self, rows: np.ndarray) -> np.ndarray:
+        """Return ‖a_i - a_j‖² for each edge, a few columns at a time to bound the memory."""
+        first, second = self.edges.T
+        blocks = np.array_split(rows, 1 + self.n_edges * rows.shape[1] // 10**7, axis=1)
+        return np.sum([((a[first] - a[second]) ** 2).sum(axis=1) for a in blocks], axis=0)
+
     def aligned(self, ids: Sequence[Any]) -> Graph:
         """Renumber the nodes so that node i is the one named ``ids[i]``.
 

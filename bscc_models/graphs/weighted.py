@@ -21,7 +21,7 @@ def kernel_graph(X: np.ndarray, n_neighbors: int, phi: float | None, connect: bo
     spacing = _spacing(graph, X)
     if connect and graph.n_edges:
         graph = Graph.from_edges(np.vstack([graph.edges, _bridges(graph, X)]), len(X))
-    squares = _squared_lengths(graph, X)
+    squares = graph.squared_gaps(X)
     if phi is None:
         relative = squares / spacing[graph.edges].prod(axis=1)
         weights = np.maximum(np.exp(-relative), 1e-3 / (1.0 + relative))
@@ -32,13 +32,9 @@ def kernel_graph(X: np.ndarray, n_neighbors: int, phi: float | None, connect: bo
     return replace(graph, weights=np.maximum(weights, floor))
 
 
-def _squared_lengths(graph: Graph, X: np.ndarray) -> np.ndarray:
-    return np.sum((X[graph.edges[:, 0]] - X[graph.edges[:, 1]]) ** 2, axis=1)
-
-
 def _spacing(graph: Graph, X: np.ndarray) -> np.ndarray:
     """Return the root mean square length of each node's edges; never 0."""
-    ends, squares = graph.edges.ravel(), _squared_lengths(graph, X).repeat(2)
+    ends, squares = graph.edges.ravel(), graph.squared_gaps(X).repeat(2)
     degree = np.maximum(np.bincount(ends, minlength=len(X)), 1)
     spacing = np.sqrt(np.bincount(ends, squares, len(X)) / degree)
     return np.maximum(spacing, 1e-3 * (spacing.mean() or X.std() or 1.0))

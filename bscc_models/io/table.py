@@ -15,11 +15,12 @@ import pandas as pd
 from bscc_models._wording import counted, listing, suggestion
 from bscc_models.errors import InputError
 from bscc_models.io import numbers
+from bscc_models.io.columns import NumberReader, holds_ids, is_constant, is_counter
 from bscc_models.io.formats import read_grid
-from bscc_models.io.layout import Grid, is_id_name, transposed
+from bscc_models.io.layout import Grid, transposed
 from bscc_models.io.numbers import as_text
 from bscc_models.io.options import ReadOptions
-from bscc_models.validation import check_choice, constant_columns
+from bscc_models.validation import check_choice
 
 _CLASS_NAME = re.compile(r"labels?|class|cluster|target|group", re.IGNORECASE)
 
@@ -86,6 +87,7 @@ class Table:
         if not self.has_header and grid.lines is not None and options.header is None:
             self._note("The file has no header, so its columns are called x0, x1, ...")
         self.names = self._unique_names()
+        self._numbers = NumberReader(grid, options.decimal, self.place, self._note)
         self._cells = dict(zip(self.names, grid.columns, strict=True))
         self.id_column = self.resolve(options.id_column) if options.id_column else self._find_ids()
         if self.id_column is None:
@@ -169,7 +171,7 @@ class Table:
         columns, left_out = {}, dict[str, list[str]]()
         with naming(self.path):
             for name in self.unused(exclude):
-                if self._holds_ids(name):
+                if holds_ids(name, self._cells[name]):
                     reason = "ids"
                 elif name in self._grid.categorical or (
                     (values := self._parse(name, required=False)) is None
@@ -177,7 +179,7 @@ class Table:
                     reason = "text"
                 elif np.isnan(values).all():
                     reason = "empty"
-                elif len(self) > 1 and not keep_constant and _is_constant(values):
+                elif len(self) > 1 and not keep_constant and is_constant(values):
                     reason = "constant"
                 else:
                     columns[name] = values
@@ -191,7 +193,7 @@ class Table:
             for reason in reasons:
                 self._note(reason)
             for name, values in columns.items():
-                if _CLASS_NAME.fullmatch(name) or (len(self) > 9 and _is_counter(values)):
+                if _CLASS_NAME.fullmatch(name) or (len(self) > 9 and is_counter(values)):
                     self._note(f"{name!r} is used as a feature. If it is none, --ignore it.")
             return self._frame(columns, allow_missing)
 
@@ -208,12 +210,6 @@ class Table:
         for name in self.names:
             found.setdefault(_fold(name), []).append(name)
         return found
-
-    @cached_property
-    def _file_decimal(self) -> str | None:
-        """The decimal mark of the file, if all its columns that show one agree."""
-        marks = {numbers.decimal_mark(c) for c in self._grid.columns if c.dtype == object} - {None}
-        return marks.pop() if len(marks) == 1 else None
 
     def _ignored(self) -> Iterator[str]:
         for entry in self.options.ignore:
@@ -249,7 +245,7 @@ class Table:
 
     def _find_ids(self) -> str | None:
         """Choose the column that names the rows: one named like an id before unnamed row names."""
-        candidates = [name for name in self.names if self._holds_ids(name)]
+        candidates = [name for name in self.names if holds_ids(name, self._cells[name])]
         candidates.sort(key=lambda name: name == "row names" or name.startswith("Unnamed"))
         for name in [self.names[0], *(name for name in self.names if _fold(name) == "name")]:
             written = self._cells[name].dtype == object and len(self.names) > 1
@@ -262,65 +258,8 @@ class Table:
                 return name
         return None
 
-    def _holds_ids(self, name: str) -> bool:
-        cells = self._cells[name]
-        if name == "row names":
-            return True
-        if cells.dtype == object and cells[0].isdigit() and "".join(cells).isdigit():
-            padded = any(cell[:1] == "0" and len(cell) > 1 for cell in cells)
-            if padded or (min(map(len, cells)) > 15 and not any(c[-6:] == "0" * 6 for c in cells)):
-                return True
-        if not is_id_name(name, counter=True):
-            return False
-        values = numbers.parse(cells, ".")[0] if cells.dtype == object else cells
-        whole = not np.any(np.nan_to_num(values, posinf=0.5, neginf=0.5) % 1)
-        return whole and (is_id_name(name) or _is_counter(values))
-
     def _parse(self, name: str, *, required: bool) -> np.ndarray | None:
-        """Return a column's numbers; None if it is text and not ``required``."""
-        cells = self._cells[name]
-        if cells.dtype != object:
-            return cells
-        decimal = self.options.decimal or numbers.decimal_mark(cells)
-        values = None if decimal == "," else numbers.parse_plain(cells)
-        if values is not None and (decimal or "." not in "".join(cells)):
-            return values
-        values, words = numbers.parse(cells, decimal or ".")
-        if words.any():
-            found = values[~np.isnan(values)]
-            few_words = len(set(cells[words])) <= 2 and len(set(found)) > 5
-            misread = all(map(numbers.is_number, cells[words]))
-            censored = len(found) and all(cell[0] in "<>≤≥" for cell in cells[words])
-            if not (required or few_words or misread or censored or len(found) >= words.sum()):
-                return None
-            row = int(words.argmax())
-            raise InputError(
-                f"Column {name!r} has {cells[row]!r} in {self.place(row)}, which is not a number"
-                + (f" with {decimal!r} as the decimal mark" if misread else "")
-                + (f" ({words.sum() - 1:,} more cells are not either)" if words.sum() > 1 else "")
-                + ". Correct the cell, or empty it if the value is missing"
-                + ("." if required else f", or pass --ignore {name!r}.")
-            )
-        if len(units := numbers.units(cells)) > 1:
-            raise InputError(f"Column {name!r} mixes the units {listing(sorted(units))}. Use one.")
-        if units:
-            self._note(f"Column {name!r} is read without its {units.pop()!r}.")
-        if decimal is None and (cell := numbers.ambiguous_cell(cells)):
-            return numbers.parse(cells, self._settle_decimal(name, cell))[0]
-        return values
-
-    def _settle_decimal(self, name: str, cell: str) -> str:
-        """Decide between 1.234 and 1234 in a column where no cell tells."""
-        if self._file_decimal:
-            return self._file_decimal
-        hundreds = any(len(c) == 3 and c.isdigit() for c in self._cells[name])
-        separator = self._grid.separator
-        if "." in cell and (separator in (",", None) or (separator != ";" and not hundreds)):
-            return "."
-        raise InputError(
-            f"In column {name!r}, {cell!r} could have a decimal mark or a thousands separator. "
-            "Say which mark is decimal with --decimal . or --decimal ,"
-        )
+        return self._numbers.read(name, self._cells[name], required=required)
 
     def _frame(self, columns: dict[str, Any], allow_missing: bool) -> pd.DataFrame:
         names = list(columns)
@@ -351,11 +290,3 @@ class Table:
 
 def _fold(name: str) -> str:
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip()).casefold()
-
-
-def _is_constant(values: np.ndarray) -> bool:
-    return not np.isinf(values).any() and bool(constant_columns(values[:, None])[0])
-
-
-def _is_counter(values: np.ndarray) -> bool:
-    return bool(np.isfinite(values).all() and np.all(np.diff(np.sort(values)) == 1))

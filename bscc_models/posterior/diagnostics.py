@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bscc_models._arrays import thinned
 from bscc_models._wording import listing, suggestion
 from bscc_models.errors import InputError
 
@@ -112,8 +113,7 @@ def _judge(draws: np.ndarray) -> tuple[int, float, float, float, str]:
     size = entries.shape[-1]
     if draws.shape[1] < _FEWEST_DRAWS:
         return size, np.nan, np.nan, np.nan, "poor"
-    chosen = np.linspace(0, size - 1, min(size, _ENTRIES)).round().astype(int)
-    series = np.moveaxis(entries[..., chosen], -1, 0).astype(float)
+    series = thinned(np.moveaxis(entries, -1, 0), _ENTRIES).astype(float)
     series = series[(series != series[:, :1, :1]).any(axis=(1, 2))]
     if not len(series):
         return size, np.nan, np.nan, np.nan, "constant"

@@ -77,3 +77,13 @@ def pooled(idata: xr.DataTree, name: str) -> np.ndarray:
     """Return a posterior variable with its chains end to end, of shape (chain · draw, ...)."""
     draws = idata["posterior"][name].to_numpy()
     return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
+
+
+def per_draw(
+    idata: xr.DataTree, values: np.ndarray, name: str, axis: str, labels: Any
+) -> xr.DataArray:
+    """Label values that have one row for each pooled draw, as (chain, draw, ``axis``)."""
+    posterior = idata["posterior"]
+    coords = {"chain": posterior["chain"], "draw": posterior["draw"], axis: np.asarray(labels)}
+    shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    return xr.DataArray(shaped, coords, tuple(coords), name)

@@ -85,7 +85,7 @@ def row_predictors(idata: xr.DataTree, nodes: np.ndarray, covariates: np.ndarray
     return eta
 
 
-def pointwise_log_likelihood(idata: xr.DataTree, family: str, eta: np.ndarray) -> xr.DataArray:
+def pointwise_log_likelihood(idata: xr.DataTree, family: str, eta: np.ndarray) -> np.ndarray:
     """Return each row's log-likelihood at each draw."""
     y, posterior = idata["observed_data"]["y"].to_numpy(), idata["posterior"]
     if family == "logistic":
@@ -94,5 +94,4 @@ def pointwise_log_likelihood(idata: xr.DataTree, family: str, eta: np.ndarray) -
         values = stats.poisson.logpmf(y, np.exp(eta))
     else:
         values = stats.norm.logpdf(y, eta, np.sqrt(posterior["sigma2"].to_numpy())[..., None])
-    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "row": np.arange(len(y))}
-    return xr.DataArray(values, coords, ("chain", "draw", "row"), name="y")
+    return values

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.sparse.csgraph import dijkstra
 from scipy.special import xlogy
 
+from bscc_models._arrays import thinned
 from bscc_models.graphs.graph import Graph
 from bscc_models.validation import check_choice
 
@@ -35,9 +36,9 @@ def point_partition(draws: np.ndarray, loss: str = "vi", graph: Graph | None = N
         often fall in, as long as that lowers the loss; clusters stay connected.
     """
     check_choice("loss", loss, LOSSES)
-    draws = _spaced(draws, _MOST_DRAWS)
+    draws = thinned(draws, _MOST_DRAWS)
     atoms, weights = _distinct_nodes(draws)
-    candidates = _spaced(np.arange(len(draws)), max(int(_SEARCH_BUDGET / atoms.size), 20))
+    candidates = thinned(np.arange(len(draws)), max(int(_SEARCH_BUDGET / atoms.size), 20))
     losses = [expected_loss(atoms[index], atoms, loss, weights) for index in candidates]
     best, lowest = draws[candidates[np.argmin(losses)]].astype(np.int64), min(losses)
     while graph is not None:
@@ -69,7 +70,7 @@ def expected_loss(
 
 def label_probabilities(labels: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Return how often each node is in a sampled cluster that mostly lies in its own, (p,)."""
-    draws = _spaced(draws, _MOST_DRAWS)
+    draws = thinned(draws, _MOST_DRAWS)
     return _votes(labels, draws)[np.arange(len(labels)), labels] / len(draws)
 
 
@@ -79,10 +80,6 @@ def boundary_probabilities(draws: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return sum((labels[first] != labels[second] for labels in draws), np.zeros(len(edges))) / len(
         draws
     )
-
-
-def _spaced(rows: np.ndarray, most: int) -> np.ndarray:
-    return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
 
 
 def _distinct_nodes(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +128,7 @@ def _merged(labels: np.ndarray, draws: np.ndarray, loss: str, graph: Graph) -> n
 
 def _connected(labels: np.ndarray, graph: Graph) -> np.ndarray:
     """Keep the largest piece of each cluster, and give every other node to the nearest of those."""
-    pieces = graph.components(np.equal(*labels[graph.edges.T]))
+    pieces = graph.regions(labels)
     by_size = np.argsort(-np.bincount(pieces)[pieces], kind="stable")
     largest = pieces[by_size[np.unique(labels[by_size], return_index=True)[1]]]
     kept = np.flatnonzero(np.isin(pieces, largest))

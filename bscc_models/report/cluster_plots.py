@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from sklearn.decomposition import PCA
 
+from bscc_models._arrays import group_means
 from bscc_models.report.style import ACCENT, INK, MUTED, axes, label_colors, literal
 
 SURE = 0.8  # a row whose own cluster is less probable than this is marked as uncertain
@@ -115,9 +116,7 @@ def completed(model: Any) -> np.ndarray:
 def profiles(model: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the clusters' means, and the same as standard scores, each of shape (K, p)."""
     values = completed(model)
-    sums = np.zeros((model.n_clusters_, values.shape[1]))
-    np.add.at(sums, model.labels_, values)
-    means = sums / np.bincount(model.labels_)[:, None]
+    means = group_means(values.T, model.labels_).T
     return means, (means - values.mean(axis=0)) / _spread(values)
 
 

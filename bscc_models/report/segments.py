@@ -1,20 +1,25 @@
-"""The report of a network lasso: a map of segments, their coefficients, and held-out checks."""
+"""The report of a network lasso."""
 
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from sklearn.metrics import roc_auc_score, roc_curve
-from sklearn.utils.validation import check_is_fitted
+from sklearn.metrics import roc_auc_score
 
 from bscc_models._wording import counted, listing
-from bscc_models.errors import InputError
 from bscc_models.report.fused_lasso import solver_cautions
+from bscc_models.report.segment_plots import (
+    MOST_SEGMENTS,
+    MOST_TERMS,
+    plot_calibration,
+    plot_cross_validation,
+    plot_roc,
+    plot_segment_coefficients,
+    plot_segments,
+)
 from bscc_models.report.story import Section, Story
-from bscc_models.report.style import ACCENT, INK, MUTED, axes, label_colors, literal
 from bscc_models.solvers.fusion.families import FAMILIES
 
-_MOST_SEGMENTS, _MOST_TERMS, _READABLE = 7, 10, 30
+_READABLE = 30
 _MODELS = {"logistic": "logistic", "gaussian": "linear", "poisson": "Poisson"}
 
 
@@ -80,128 +85,6 @@ def describe(model: Any) -> Story:
     return Story(title, answer, _sections(model), _cautions(model, scores), limits, predictive)
 
 
-def plot_segments(model: Any, ax: Axes | None = None) -> Axes:
-    """Draw the rows where the graph features place them, coloured by segment."""
-    check_is_fitted(model)
-    ax, labels = axes(ax), model.labels_
-    points, names = _map_of(model)
-    size = float(np.clip(16_000 / len(labels), 1, 30))
-    colors = label_colors(labels)
-    ax.scatter(points[:, 0], points[:, 1], c=colors, s=size, linewidths=0, rasterized=True)
-    for label in range(min(model.n_clusters_, 12)):
-        members = points[labels == label]
-        away = np.abs(members - np.median(members, axis=0)) / (np.ptp(points, axis=0) + 1e-300)
-        box = {"boxstyle": "circle", "facecolor": "white", "edgecolor": label_colors(label)}
-        x, y = members[away.sum(axis=1).argmin()]
-        ax.text(x, y, str(label), ha="center", va="center", bbox=box)
-    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
-    return ax
-
-
-def plot_segment_coefficients(model: Any, ax: Axes | None = None) -> Axes:
-    """Draw the largest segments' coefficients, per standard deviation of each covariate."""
-    check_is_fitted(model)
-    ax, table, terms = axes(ax), model.segments_.head(_MOST_SEGMENTS), model._term_names()
-    spread = np.r_[1.0, np.where(model._terms.indicators, 1.0, model._covariates.std(axis=0))]
-    effects = table[terms].to_numpy() * spread
-    shown = 1 + np.argsort(-np.abs(effects[:, 1:]).max(axis=0), kind="stable")[:_MOST_TERMS]
-    shown = shown if len(shown) else np.array([0])
-    for label, segment in table.iterrows():
-        at = np.arange(len(shown)) + 0.7 * ((label + 0.5) / len(table) - 0.5)
-
-        def scaled(suffix: str, segment: Any = segment) -> np.ndarray:
-            return segment[[terms[j] + suffix for j in shown]].to_numpy() * spread[shown]
-
-        color = label_colors(label)
-        if "intercept_lower" in table:
-            ax.hlines(at, scaled("_lower"), scaled("_upper"), color=color)
-        else:
-            ax.hlines(
-                at, *(scaled("_refit") + z * scaled("_refit_se") for z in (-2, 2)), color=color
-            )
-            ax.plot(scaled("_refit"), at, "o", color=color, markerfacecolor="white", markersize=4)
-        ax.plot(scaled(""), at, "o", color=color, markersize=5, label=str(label))
-    reach = 3 * np.abs(effects[:, shown]).max() or 1.0  # a separable refit would swamp the rest
-    ax.set_xlim(*np.clip(ax.get_xlim(), -reach, reach))
-    ax.axvline(0, color=MUTED, linewidth=0.8, zorder=0)
-    ax.set_yticks(range(len(shown)), [literal(terms[j]) for j in shown])
-    scale = {"logistic": "log-odds", "gaussian": "the response", "poisson": "log rate"}
-    ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=f"effect on {scale[model.family_]}")
-    ax.legend(title="segment", loc="upper left", bbox_to_anchor=(1, 1))
-    return ax
-
-
-def plot_roc(model: Any, ax: Axes | None = None) -> Axes:
-    """Draw a classifier's held-out ROC curve, with that of one global model and the cut-off."""
-    y, predicted, pooled = _held_out(model)
-    if model.family_ != "logistic":
-        raise InputError("A ROC curve needs a classifier. Use plot_calibration for a regressor.")
-    ax = axes(ax)
-    for name, chances, color in (("segments", predicted, ACCENT), ("one model", pooled, MUTED)):
-        label = f"{name}, AUC {roc_auc_score(y, chances):.3f}"
-        ax.plot(*roc_curve(y, chances)[:2], color=color, label=label)
-    called = predicted >= model.threshold_
-    ax.plot(called[y == 0].mean(), called[y == 1].mean(), "o", color=INK, label="cut-off")
-    ax.plot([0, 1], [0, 1], ":", color=MUTED, linewidth=0.8)
-    ax.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
-    ax.legend(loc="lower right")
-    return ax
-
-
-def plot_calibration(model: Any, ax: Axes | None = None) -> Axes:
-    """Draw the mean response against the mean held-out prediction, in up to ten equal groups."""
-    y, predicted, _ = _held_out(model)
-    ax = axes(ax)
-    groups = np.array_split(np.argsort(predicted), int(np.clip(len(y) // 20, 1, 10)))
-    expected, seen = (np.array([v[rows].mean() for rows in groups]) for v in (predicted, y))
-    errors = [2 * y[rows].std() / np.sqrt(len(rows)) for rows in groups]
-    ax.errorbar(expected, seen, errors, fmt="o", color=ACCENT)
-    ends = [min(expected.min(), seen.min()), max(expected.max(), seen.max())]
-    ax.plot(ends, ends, ":", color=MUTED)
-    ax.set(xlabel="predicted", ylabel="observed")
-    return ax
-
-
-def plot_cross_validation(model: Any, ax: Axes | None = None) -> Axes:
-    """Draw the held-out score against the penalty, with the choice marked."""
-    _held_out(model)
-    ax, table = axes(ax), model.cv_results_
-    score = "auc" if getattr(model, "scoring", "") == "auc" and "auc" in table else "deviance"
-    for k, ((ridge, size), part) in enumerate(table.groupby(["ridge", "min_segment_size"])):
-        label = f"ridge {ridge:g}" + (f", segments of {size} rows or more" if size > 1 else "")
-        ax.plot(part["alpha"], part[score], ".-", color=label_colors(k), label=label)
-    chosen = table[table["chosen"]]
-    ax.plot(chosen["alpha"], chosen[score], "o", color=INK, fillstyle="none", ms=11, label="chosen")
-    ax.set(xscale="log", xlabel="penalty (alpha)", ylabel=f"held-out {score}")
-    ax.legend()
-    return ax
-
-
-def _held_out(model: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    check_is_fitted(model)
-    if model.held_out_ is None:
-        raise InputError("This fit held out no rows. Fit with alpha='cv' or a list of penalties.")
-    rows, predicted, pooled = model.held_out_
-    return model._y[rows], predicted, pooled
-
-
-def _map_of(model: Any) -> tuple[np.ndarray, list[str]]:
-    """Return two coordinates for each row, and their names."""
-    points, names = model._positions, model._placing.names
-    if points.shape[1] == 0 and model.graph_.coordinates is not None:
-        return model.graph_.coordinates, ["x", "y"]
-    if model._placing.indicators.all():  # categories, or a graph that has no layout
-        order = np.argsort(np.lexsort((model.nodes_, model.labels_)))
-        return np.column_stack([order, model._y]), ["rows, by segment", "response"]
-    if points.shape[1] == 1:
-        return np.column_stack([points, model._y]), [names[0], "response"]
-    if points.shape[1] == 2:
-        return (points[:, ::-1], names[::-1]) if names[0][:3].lower() == "lat" else (points, names)
-    scaled = (points - model._places.origin) / model._places.scale
-    directions = np.linalg.eigh(scaled.T @ scaled)[1][:, :-3:-1]
-    return scaled @ directions, [f"graph features, component {k}" for k in (1, 2)]
-
-
 def _sections(model: Any) -> list[Section]:
     terms, sampled = model._term_names(), hasattr(model, "idata_")
     bars = (
@@ -210,7 +93,7 @@ def _sections(model: Any) -> list[Section]:
         else "Filled dots are the penalised fit. Open dots are each segment refitted alone, with "
         "two standard errors either side."
     )
-    n_bars = min(model.n_clusters_, _MOST_SEGMENTS) * min(max(len(terms) - 1, 1), _MOST_TERMS)
+    n_bars = min(model.n_clusters_, MOST_SEGMENTS) * min(max(len(terms) - 1, 1), MOST_TERMS)
     sections = [
         Section(
             "Map of segments",

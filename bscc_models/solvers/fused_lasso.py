@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import norm
 
+from bscc_models._arrays import group_means
 from bscc_models.graphs.graph import Graph
 from bscc_models.solvers.fusion.admm import Iterate, Solution, solve_fusion
-from bscc_models.solvers.fusion.edges import EdgeSystem, group_means
+from bscc_models.solvers.fusion.edges import EdgeSystem
 from bscc_models.solvers.fusion.squares import Denoising, Regression
 
 

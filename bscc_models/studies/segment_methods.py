@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
-from sklearn import metrics
 from sklearn.cluster import KMeans
 
 from bscc_models.estimators.network_lasso import NetworkLassoClassifier
 from bscc_models.solvers.fusion.families import FAMILIES
 from bscc_models.solvers.fusion.glm import fit_pooled
 from bscc_models.solvers.segment_tuning import best_cutoff
+from bscc_models.studies.datasets import Dataset
+from bscc_models.studies.metrics import Answer, score
 from bscc_models.studies.segmentation import Purchases
 from bscc_models.validation import check_choice
 
@@ -41,6 +42,11 @@ class Segmentation(NamedTuple):
     coef: np.ndarray
     chances: np.ndarray
     threshold: float
+
+    def answer(self) -> Answer:
+        """Return it in the form that every method's answer is scored in."""
+        bought = (self.chances >= self.threshold).astype(int)
+        return Answer(self.labels, None, self.coef, bought, self.chances)
 
 
 def run_method(
@@ -78,16 +84,4 @@ def run_method(
 
 def score_method(found: Segmentation, train: Purchases, test: Purchases) -> dict[str, float]:
     """Return the slides' measures: of classification on test rows, of coefficients on training."""
-    predicted = found.chances >= found.threshold
-    precision, recall, f1, _ = metrics.precision_recall_fscore_support(
-        test.y, predicted, average="binary", zero_division=0
-    )
-    return {
-        "auc": float(metrics.roc_auc_score(test.y, found.chances)),
-        "classification_error": float(np.mean(predicted != test.y)),
-        "f1": float(f1),
-        "precision": float(precision),
-        "recall": float(recall),
-        "frobenius_error": float(np.linalg.norm(found.coef - train.coef)),
-        "n_segments": len(np.unique(found.labels)),
-    }
+    return score(found.answer(), Dataset(y_test=test.y, coef=train.coef))

@@ -78,7 +78,7 @@ def simulate_image_regression(
     X_test = _images(rng, n_test, side, correlation_range)
     y_test = rng.normal(X_test @ coef, np.sqrt(noise_variance))
     graph = Graph.lattice(side, side)
-    return ImageRegression(X, y, X_test, y_test, coef, _pieces(graph, coef), noise_variance, graph)
+    return ImageRegression(X, y, X_test, y_test, coef, graph.regions(coef), noise_variance, graph)
 
 
 def plant_route(
@@ -109,7 +109,7 @@ def plant_route(
         path.append(previous[path[-1]])
     distance = dijkstra(adjacency, indices=path, unweighted=True, min_only=True)
     signal = np.where(distance <= width, effect, 0.0)
-    return PlantedSignal(rng.normal(signal, noise), signal, _pieces(graph, signal), graph)
+    return PlantedSignal(rng.normal(signal, noise), signal, graph.regions(signal), graph)
 
 
 def simulate_regions(
@@ -123,7 +123,7 @@ def simulate_regions(
     cell = KDTree(rng.uniform(0, side, (n_regions, 2))).query(pixels)[1]
     signal = (rng.permutation(n_regions) - n_regions // 2).astype(float)[cell]
     graph = Graph.lattice(side, side)
-    return PlantedSignal(rng.normal(signal, noise), signal, _pieces(graph, signal), graph)
+    return PlantedSignal(rng.normal(signal, noise), signal, graph.regions(signal), graph)
 
 
 def _images(rng: np.random.Generator, n: int, side: int, correlation_range: float) -> np.ndarray:
@@ -135,7 +135,3 @@ def _images(rng: np.random.Generator, n: int, side: int, correlation_range: floa
             images[:, 1:] *= np.sqrt(1 - rho**2)
             images = lfilter([1.0], [1.0, -rho], images, axis=1).swapaxes(1, 2)
     return images.reshape(n, side * side)
-
-
-def _pieces(graph: Graph, values: np.ndarray) -> np.ndarray:
-    return graph.components(np.equal(*values[graph.edges.T]))

@@ -17,7 +17,7 @@ from samplers.gaussian.dense import DenseGaussian, Reduced
 from samplers.gaussian.layout import column_sums, edge_squares
 from samplers.gaussian.sparse import SparseGaussian
 from samplers.kernel import SweepKernel
-from samplers.random import gamma, light_key, normal
+from samplers.random import gamma, light_key
 from samplers.scales import Scales
 
 
@@ -76,7 +76,9 @@ class ConvexClusteringGibbs(SweepKernel):
         position = rescale_columns(keys[1], position, problem)
         position = update_edges(keys[2], position, problem)
         position = update_features(keys[3], position, problem)
-        position = impute(keys[4], position, problem)
+        if problem.observed is not None:
+            table = problem.imputed(keys[4], position.centers, jnp.sqrt(position.sigma2))
+            position = position._replace(X=table)
         residuals = position.table(problem) - position.centers
         return position, {"residual_variance": jnp.mean(residuals**2)}
 
@@ -137,14 +139,6 @@ def update_features(key: Array, position: Position, problem: ClusteringProblem) 
         return position
     squares = column_sums(position.centers**2) / position.sigma2
     return position._replace(features=_update(key, problem.features, position.features, squares))
-
-
-def impute(key: Array, position: Position, problem: ClusteringProblem) -> Position:
-    """A missing x_ij ~ N(a_ij, σ²)."""
-    if problem.observed is None:
-        return position
-    noise = jnp.sqrt(position.sigma2) * normal(key, problem.X.shape)
-    return position._replace(X=jnp.where(problem.observed, problem.X, position.centers + noise))
 
 
 def _update(key: Array, factors: Factors, scales: Scales, squares: Array) -> Scales:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from samplers.gaussian.layout import Layout, squared_differences
+from samplers.random import normal
 from samplers.scales import ScalePrior, Scales
 
 # The printed models can fuse rows without limit. Past this, 1 + w would round the data away.
@@ -67,6 +68,12 @@ class ClusteringProblem(NamedTuple):
     def marginal_squares(self, X: Array, quadratic: Array) -> Array:
         """Return η₀ + Σ_j x_jᵀ(I - P_j⁻¹)x_j, given each column's x_jᵀ P_j⁻¹ x_j."""
         return self.noise_squares + jnp.maximum((X**2).sum() - quadratic.sum(), 0)
+
+    def imputed(self, key: Array, centers: Array, sigma: Array) -> Array:
+        """Return the table with each missing x_ij drawn from N(a_ij, σ²)."""
+        if self.observed is None:
+            return self.X
+        return jnp.where(self.observed, self.X, centers + sigma * normal(key, self.X.shape))
 
     def edge_squares(self, centers: Array) -> Array:
         """Return ‖a_i - a_i′‖² for each edge."""

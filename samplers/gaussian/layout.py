@@ -67,7 +67,7 @@ def dense_laplacian(layout: Layout, weights: Array, n: int) -> Array:
 def edge_squares(layout: Layout, values: Array) -> Array:
     """Return ‖a_i - a_j‖² for each edge."""
     if not _products_pay(layout, values):
-        return squared_differences(layout, values).sum(axis=1)
+        return column_sums(squared_differences(layout, values).T)
     first, second = layout.edges.T
     gram = values @ values.T
     return jnp.maximum(gram[first, first] + gram[second, second] - 2 * gram[first, second], 0)

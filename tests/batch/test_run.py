@@ -83,7 +83,7 @@ def test_the_slides_methods_get_the_scores_of_their_own_study(tmp_path):
     row = bm.run_study(given, tmp_path).results.iloc[0]
     parts = simulate_purchases(seed=row["data_seed"]).split()
     expected = score_method(run_method("M1", *parts), *parts)
-    expected["n_clusters"] = expected.pop("n_segments")
+    assert expected.keys() >= {"auc", "f1", "frobenius_error", "n_clusters"}
     assert row[list(expected)].to_dict() == pytest.approx(expected)
 
 

@@ -266,5 +266,5 @@ def test_the_slides_methods_on_separate_blobs():
     scores = pd.DataFrame(
         {m: score_method(run_method(m, train, test), train, test) for m in METHODS}
     )
-    assert scores.loc["n_segments"].tolist() == [2, 1, 2, 2, 2, 2]
+    assert scores.loc["n_clusters"].tolist() == [2, 1, 2, 2, 2, 2]
     assert scores.loc["auc"].drop("M2").min() > max(scores.loc["auc", "M2"] + 0.2, 0.85)

@@ -4,16 +4,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse, stats
 from scipy.special import softmax
 
 from bscc_models.graphs.graph import Graph
-from bscc_models.solvers.pilot.evidence import NO_SHRINKAGE, squared_gaps
+from bscc_models.solvers.pilot.evidence import NO_SHRINKAGE
 from samplers.clustering import ClusteringProblem, Factors
 from samplers.clustering.kernel import gaussian_for
 from samplers.clustering.state import LARGEST_PRECISION
+from samplers.random import light_key
 
 Draws = Mapping[str, np.ndarray]  # sigma2, edge_precision and feature_precision, each (draw, ...)
 
@@ -77,7 +77,7 @@ def weighted_posterior_mean(
             pull = seen[i] * X[i] + (adjacency[[i]] @ A)[0]
             energy = rows[:, i] ** 2 @ (seen[i] + degree + v) - 2 * rows[:, i] @ pull
             A[i] = softmax(-energy / (2 * sigma2)) @ rows[:, i]
-        gaps, norms = squared_gaps(graph, A), (A**2).sum(axis=0)
+        gaps, norms = graph.squared_gaps(A), (A**2).sum(axis=0)
         by_row = softmax((edge_terms - ws * gaps / (2 * sigma2)) @ starts_at, axis=0)
         w = (by_row[:, graph.edges[:, 0]] / np.sqrt(ws)).sum(axis=0) ** -2  # the mean of τ
         if problem.features is not None:
@@ -119,10 +119,7 @@ def _draw_centers(
     def step(X: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         center_key, cell_key = jax.random.split(key)
         centers = gaussian.of(problem.layout, w, 1 + v, X).draw(center_key, sigma)
-        if problem.observed is not None:
-            cells = centers + sigma * jax.random.normal(cell_key, X.shape)
-            X = jnp.where(problem.observed, X, cells)
-        return X, centers
+        return problem.imputed(cell_key, centers, sigma), centers
 
-    keys = jax.random.split(key, 1 if problem.observed is None else _IMPUTATIONS)
+    keys = jax.random.split(light_key(key), 1 if problem.observed is None else _IMPUTATIONS)
     return jax.lax.scan(step, problem.X, keys)[1][-1]

@@ -6,6 +6,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import NearestNeighbors
 
+from bscc_models._arrays import group_means, thinned
 from bscc_models.graphs.cuts import affinity, assign, embed, indicators
 from bscc_models.graphs.graph import Graph
 from bscc_models.solvers.pilot.metric import some_rows
@@ -57,7 +58,7 @@ def read_out(
             return refined, "mixture"
     if vectors is None:
         return indicators(labels, n_clusters)[None], "cut"
-    chosen = drawn[np.unique(np.linspace(0, len(drawn) - 1, REPLICATES).astype(int))]
+    chosen = thinned(drawn, REPLICATES)
     return np.array([_by_cut(graph, draw, vectors, labels) for draw in chosen]), "cut"
 
 
@@ -95,8 +96,7 @@ def _merged(pieces: np.ndarray, points: np.ndarray, n_clusters: int) -> np.ndarr
     """The graph says nothing about how its pieces relate, so join those with the nearest means."""
     if pieces.max() + 1 == n_clusters:
         return pieces
-    means = np.zeros((pieces.max() + 1, points.shape[1]))
-    np.add.at(means, pieces, points / np.bincount(pieces)[pieces, None])
+    means = group_means(points.T, pieces).T
     return cut_tree(linkage(means, "ward"), n_clusters).ravel()[pieces]
 
 

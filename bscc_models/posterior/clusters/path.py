@@ -10,7 +10,6 @@ from scipy.sparse.linalg import splu
 
 from bscc_models.graphs.graph import Graph
 from bscc_models.posterior.clusters.centers import weighted_posterior_mean
-from bscc_models.solvers.pilot.evidence import squared_gaps
 from bscc_models.validation import check_choice
 from samplers.clustering import ClusteringProblem, ConvexClusteringGibbs
 from samplers.runner import run_chains
@@ -76,11 +75,11 @@ def reweighted_path(
 
     As under a heavy-tailed prior, an edge that has closed to half its length pulls twice as hard.
     """
-    lengths = np.sqrt(squared_gaps(graph, X))
+    lengths = np.sqrt(graph.squared_gaps(X))
     floor, centers = 1e-4 * lengths.mean() + 1e-300, X
     for value in values:
         for _ in range(2):
-            closing = (lengths + floor) / (np.sqrt(squared_gaps(graph, centers)) + floor)
+            closing = (lengths + floor) / (np.sqrt(graph.squared_gaps(centers)) + floor)
             laplacian = graph.laplacian(np.minimum(value**2 * strength * closing, 1e9))
             system = (laplacian + sparse.eye_array(len(X))).tocsc()
             centers = splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(X)
@@ -89,5 +88,5 @@ def reweighted_path(
 
 def fused_labels(X: np.ndarray, graph: Graph, centers: np.ndarray, tolerance: float) -> np.ndarray:
     """Join rows along the edges that have closed to ``tolerance`` × the median length in X."""
-    limit = tolerance**2 * np.median(squared_gaps(graph, X))
-    return graph.components(squared_gaps(graph, centers) <= limit)
+    limit = tolerance**2 * np.median(graph.squared_gaps(X))
+    return graph.components(graph.squared_gaps(centers) <= limit)

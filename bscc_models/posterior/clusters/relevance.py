@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import stats
 
+from bscc_models._arrays import group_means
 from bscc_models.solvers.pilot.screening import LEVEL, discoveries
 
 _LEAST_EXPLAINED = 0.05
@@ -22,10 +23,8 @@ def relevant_features(
     k = len(sizes)
     if k in (1, n):
         return np.zeros(p), np.zeros(p, dtype=bool)
-    sums = np.zeros((k, p))
-    np.add.at(sums, labels, X)
     totals = (X**2).sum(axis=0)
-    between = np.minimum((sums**2 / sizes[:, None]).sum(axis=0) / totals, 1)
+    between = np.minimum(group_means(X.T, labels) ** 2 @ sizes / totals, 1)
     explained = np.maximum(1 - (1 - between) * (n - 1) / (n - k), 0)
     p_values = stats.beta.sf(between, (k - 1) / 2, (n - k) / 2)
     differs = discoveries(p_values, LEVEL) & (explained >= _LEAST_EXPLAINED)

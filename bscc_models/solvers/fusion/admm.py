@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bscc_models._arrays import group_means
 from bscc_models.errors import ConvergenceWarning, NumericalError
-from bscc_models.solvers.fusion.edges import EdgeSystem, Solve, group_means
+from bscc_models.solvers.fusion.edges import EdgeSystem, Solve
 from bscc_models.solvers.fusion.norms import column_norms, project_dual
 
 STIFFNESS = 0.1  # ρ as a share of the curvature c / ‖difference‖ of an edge's penalty

@@ -8,6 +8,8 @@ import qdldl
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
+from bscc_models._arrays import group_means
+
 Solve = Callable[[np.ndarray], np.ndarray]
 
 FEW_FIELDS = 4  # up to here, one sparse product a field beats one product with all of them
@@ -149,8 +151,3 @@ class _ConjugateGradients:
             direction = scaled + energy / (previous + tiny) * direction
         self._last = solution
         return solution.T
-
-
-def group_means(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Average (fields, n) values over consecutive labels, giving (fields, groups)."""
-    return np.array([np.bincount(labels, field) for field in values]) / np.bincount(labels)

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import linalg
 
+from bscc_models._arrays import group_means
 from bscc_models.solvers.fusion.admm import STIFFEST, STIFFNESS, Iterate, Loss
-from bscc_models.solvers.fusion.edges import EdgeSystem, Solve, group_means
+from bscc_models.solvers.fusion.edges import EdgeSystem, Solve
 from bscc_models.solvers.fusion.norms import column_norms, project_dual
 
 

@@ -46,16 +46,9 @@ def fit_pilot(X: np.ndarray, graph: Graph, feature_weights: np.ndarray | None) -
         if step == _STEPS:
             break
         # MacKay's fixed point, with the horseshoe's gradient split between the two sides.
-        gaps = squared_gaps(graph, laplacian.centers(v)) / sigma2
+        gaps = graph.squared_gaps(laplacian.centers(v)) / sigma2
         w = (leverages.determined + 1) / (gaps + 2 / (prior_strength + w))
     return Pilot(w, leverages.prior, v, laplacian.column_leverages(v).prior)
-
-
-def squared_gaps(graph: Graph, centers: np.ndarray) -> np.ndarray:
-    """Return ‖a_i - a_i′‖² for each edge, a few columns at a time to bound the memory."""
-    first, second = graph.edges.T
-    blocks = np.array_split(centers, 1 + graph.n_edges * centers.shape[1] // 10**7, axis=1)
-    return np.sum([((a[first] - a[second]) ** 2).sum(axis=1) for a in blocks], axis=0)
 
 
 def _best_columns(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bscc_models.graphs.graph import Graph
-from bscc_models.solvers.pilot.evidence import NO_SHRINKAGE, squared_gaps
+from bscc_models.solvers.pilot.evidence import NO_SHRINKAGE
 from bscc_models.solvers.pilot.spectrum import Leverages, spectrum
 from samplers.clustering import ClusteringProblem, Factors
 from samplers.clustering.state import LARGEST_PRECISION
@@ -38,7 +38,7 @@ def find_mode(problem: ClusteringProblem, graph: Graph, steps: int) -> Mode:
         if step == steps:
             break
         across, within = laplacian.edge_leverages(v), laplacian.column_leverages(v)
-        w = _maximized(edges, w, squared_gaps(graph, centers) / sigma2, across)
+        w = _maximized(edges, w, graph.squared_gaps(centers) / sigma2, across)
         if features is not None:
             v = _maximized(features, v, (centers**2).sum(axis=0) / sigma2, within)
     return Mode(w, centers, sigma2)

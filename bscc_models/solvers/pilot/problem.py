@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bscc_models._arrays import evenly_spaced
 from bscc_models.errors import InputError
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
@@ -134,8 +135,7 @@ def checked_feature_weights(weights: Any, p: int) -> np.ndarray:
 
 def _global_scale(prior: ScalePrior, precision: np.ndarray, q: np.ndarray) -> float:
     """The multiplier of the weights under which the pilot's precisions are most probable."""
-    ranks = np.linspace(0, len(q) - 1, _CENTRING_SAMPLE).round().astype(int)
-    sample = np.argsort(precision)[ranks]
+    sample = np.argsort(precision)[evenly_spaced(len(q), _CENTRING_SAMPLE)]
     with jax.enable_x64(True):
         return float(_most_probable_scale(prior, np.log(precision[sample]), q[sample]))
 

@@ -47,8 +47,7 @@ class DengMethod(BaseEstimator):
         test = Purchases(data.X_test, data.y_test, data.test_labels, data.coef[:0])
         settings: dict[str, Any] = {"n_neighbors": self.n_neighbors, "scoring": self.scoring}
         found = run_method(self.method, train, test, self.random_state, **settings)
-        bought = (found.chances >= found.threshold).astype(int)
-        self.answer_ = Answer(found.labels, None, found.coef, bought, found.chances)
+        self.answer_ = found.answer()
         return self
 
 
