@@ -36,21 +36,22 @@ def gamma(key: Array, shape: ArrayLike) -> Array:
 def tapered_gamma(key: Array, shape: ArrayLike, rate: ArrayLike, taper: ArrayLike) -> Array:
     """Draw from the density ∝ x^(shape - 1) exp(-rate x - taper x²), for rate ≥ 0 and taper > 0.
 
-    The envelope is the gamma law that replaces x² by its tangent at the mode of log x. It accepts
-    seven proposals in ten or more.
+    In units of the mode of log x, the exponent is -(a x + b x²). By Jensen's inequality that is at
+    most -(a + b) x^k, with k = (a + 2b)/(a + b), so a power of a gamma draw is a close envelope.
     """
     shape, rate, taper = jnp.broadcast_arrays(
         *(jnp.asarray(a, float) for a in (shape, rate, taper))
     )
     mode = 2 * shape / (rate + jnp.sqrt(rate**2 + 8 * taper * shape))
 
-    def propose(key: Array, shape: Array, curvature: Array) -> tuple[Array, Array]:
+    def propose(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
         gamma_key, height_key = jax.random.split(key)
-        log_draw, rejected = _propose(gamma_key, shape)
-        ratio, height = jnp.exp(log_draw) / shape, uniform_pair(height_key, shape.shape)[0]
-        return ratio, rejected | (height > jnp.exp(-curvature * (ratio - 1) ** 2))
+        log_draw, rejected = _propose(gamma_key, a + b)
+        x = jnp.exp((log_draw - jnp.log(a + b)) * (a + b) / (a + 2 * b))
+        height = uniform_pair(height_key, a.shape)[0]
+        return x, rejected | (height > jnp.exp(jnp.exp(log_draw) - x * (a + b * x)))
 
-    draws = mode * until_accepted(key, propose, shape, taper * mode**2)
+    draws = mode * until_accepted(key, propose, rate * mode, taper * mode**2)
     return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny ** 0.25)
 
 
