@@ -35,10 +35,11 @@ def problem_of(
     """State the solver's problem, in its whitened coordinates, for the sampler.
 
     Binary data hardly resist τ and all coefficients growing together. With ``firmer``, the ridge
-    is worth at least a hundredth of each row, which does.
+    is worth at least a hundredth of each row, which does. A row counts as one event at most: large
+    counts need no help, and a ridge on their scale would swamp the rows with few.
     """
     loss, graph = solver.loss, solver.graph
-    least = firmer * 0.01 * loss.row_curvature * np.maximum(loss.counts, 1)
+    least = firmer * 0.01 * min(loss.row_curvature, 1.0) * np.maximum(loss.counts, 1)
     return network_problem(
         loss.design.T,
         loss.y,

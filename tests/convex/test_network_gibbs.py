@@ -10,6 +10,7 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy import integrate, stats
 from scipy.special import expit, softmax
+from sklearn.linear_model import PoissonRegressor
 
 from bscc_models import Graph, NetworkLassoClassifier, NetworkLassoRegressor, load, optimal_prices
 from bscc_models.models.network import network_glm
@@ -295,3 +296,21 @@ def test_the_regressor_reports_in_the_users_units():
     np.testing.assert_allclose(model.coef_[:, 0], 0.1 * data.coef[:, 1], atol=0.04)
     table = model.segments_
     assert ((table["x3_lower"] < table["x3"]) & (table["x3"] < table["x3_upper"])).all()
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::bscc_models.errors.ConvergenceWarning")
+def test_intervals_hold_each_segments_own_fit_when_counts_span_decades():
+    data = simulate_purchases("D1", 120, seed=0)
+    y = np.random.default_rng(0).poisson(np.exp(data.coef[:, 0] + data.coef[:, 1] * data.X["x3"]))
+    assert y.max() > 100 * np.median(y)
+    settings = {"num_chains": 1, "num_warmup": 200, "num_samples": 600, "random_state": 0}
+    model = NetworkLassoRegressor(["x1", "x2"], family="poisson", method="gibbs", alpha=3.0)
+    low, high = model.set_params(**settings).fit(data.X, y).coef_interval(0.95)[:, 0].T
+    for segment in (0, 1):
+        rows = data.labels == segment
+        told = PoissonRegressor(alpha=0, solver="newton-cholesky").fit(
+            data.X[["x3"]][rows], y[rows]
+        )
+        assert low[rows].max() < told.coef_[0] < high[rows].min()
+    assert np.max(high - low) < 1
