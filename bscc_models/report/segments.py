@@ -20,6 +20,7 @@ from bscc_models.report.story import Section, Story
 from bscc_models.solvers.fusion.families import FAMILIES
 
 _READABLE = 30
+_LEAST_NOISE_SHARE = 0.1  # of the held-out error
 _MODELS = {"logistic": "logistic", "gaussian": "linear", "poisson": "Poisson"}
 
 
@@ -139,6 +140,14 @@ def _cautions(model: Any, scores: dict[str, float]) -> list[str]:
             "The segments predict held-out rows no better than one model does. Use one model, or "
             "try other graph features."
         )
+    if scores and model.family_ == "gaussian" and hasattr(model, "idata_"):
+        sigma2 = float(model.idata_["posterior"]["sigma2"].median())
+        if sigma2 < _LEAST_NOISE_SHARE * scores["deviance"]:
+            cautions.append(
+                f"Each place's own coefficients absorb nearly all the noise: sigma2 is "
+                f"{sigma2:.2g}, but the held-out error {scores['deviance']:.2g}. Judge predictions "
+                "by the latter, and read the segments' coefficients, not single rows'."
+            )
     if model.n_clusters_ > _READABLE and sizes.median() < 5 * len(model._term_names()):
         cautions.append(
             "The coefficients seem to change gradually, so the many small segments suit prediction "

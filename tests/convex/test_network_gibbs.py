@@ -15,6 +15,7 @@ from sklearn.linear_model import PoissonRegressor
 from bscc_models import Graph, NetworkLassoClassifier, NetworkLassoRegressor, load, optimal_prices
 from bscc_models.models.network import network_glm
 from bscc_models.models.scales import sample_precision
+from bscc_models.report.segments import describe
 from bscc_models.studies.segmentation import simulate_purchases
 from samplers.gaussian.banded import Band, BandedGaussian
 from samplers.network import NetworkGibbs, network_problem
@@ -291,11 +292,15 @@ def test_the_regressor_reports_in_the_users_units():
     X = data.X.assign(x3=100 * data.X["x3"] + 40)
     y = 1000 + 10 * data.coef[:, 0] + 0.1 * data.coef[:, 1] * X["x3"] + 5 * rng.normal(size=120)
     settings = {"num_chains": 1, "num_warmup": 200, "num_samples": 400, "random_state": 0}
-    model = NetworkLassoRegressor(["x1", "x2"], method="gibbs", alpha=5.0, **settings).fit(X, y)
+    model = NetworkLassoRegressor(["x1", "x2"], method="gibbs", alpha=[5.0], **settings).fit(X, y)
     assert 3.5 < np.sqrt(model.idata_["posterior"]["sigma2"].mean()) < 6.5
     np.testing.assert_allclose(model.coef_[:, 0], 0.1 * data.coef[:, 1], atol=0.04)
     table = model.segments_
     assert ((table["x3_lower"] < table["x3"]) & (table["x3"] < table["x3_upper"])).all()
+
+    assert "absorb" not in " ".join(describe(model).cautions)
+    model.idata_["posterior"]["sigma2"] = model.idata_["posterior"]["sigma2"] / 100
+    assert "absorb nearly all the noise" in " ".join(describe(model).cautions)
 
 
 @slow
