@@ -1,11 +1,13 @@
 """Pytrees: dataclasses that JAX can tell apart, and a choice between two of them."""
 
 from dataclasses import fields
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import GetAttrKey
 
 State = TypeVar("State")
 
@@ -20,18 +22,7 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-
-        def flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-            children = [
-                (jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in _names(cls, False)
-            ]
-            return children, (cls, *(getattr(node, name) for name in _names(cls, True)))
-
-        def unflatten(static: tuple[Any, ...], children: Any) -> Any:
-            names = [*_names(cls, True), *_names(cls, False)]
-            return cls(**dict(zip(names, [*static[1:], *children], strict=True)))
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, _unflatten)
 
 
 def choose(condition: Array, first: State, second: State) -> State:
@@ -39,5 +30,18 @@ def choose(condition: Array, first: State, second: State) -> State:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def _names(cls: Any, static: bool) -> list[str]:
-    return [each.name for each in fields(cls) if each.metadata.get("static", False) == static]
+def _flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    cls: Any = type(node)
+    children = [(GetAttrKey(name), getattr(node, name)) for name in _names(cls, False)]
+    return children, (cls, *(getattr(node, name) for name in _names(cls, True)))
+
+
+def _unflatten(static: tuple[Any, ...], children: Any) -> Any:
+    cls, *values = static
+    names = _names(cls, True) + _names(cls, False)
+    return cls(**dict(zip(names, [*values, *children], strict=True)))
+
+
+@cache  # not at registration, which comes before the class is made a dataclass
+def _names(cls: Any, static: bool) -> tuple[str, ...]:
+    return tuple(each.name for each in fields(cls) if each.metadata.get("static", False) == static)

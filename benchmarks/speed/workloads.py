@@ -31,9 +31,9 @@ def blobs(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
     return X - X.mean(axis=0), labels
 
 
-def image_regression(side: int, seed: int = 0) -> Problem:
+def image_regression(side: int) -> Problem:
     """The T-LoHo paper's simulation, with 100 rows."""
-    data = simulate_image_regression(side, n_test=1, seed=seed)
+    data = simulate_image_regression(side, n_test=1, seed=0)
     return Problem(topology(side**2, data.graph.edges), Regression.of(data.X, data.y))
 
 
