@@ -4,6 +4,7 @@ Every count is a traced value, so warm-up, sampling, thinning and a short last c
 program for each kernel and shape of problem.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -42,6 +43,13 @@ class Program:
     kernel: SweepKernel
     keep: tuple[str, ...] | None = None
     average: tuple[str, ...] = ()
+
+    def kept(self, sites: Iterable[str]) -> list[str]:
+        """Return the sites to keep whole, in an order that every process shares.
+
+        The order shapes the compiled program, and so its key in the compilation cache.
+        """
+        return sorted(set(sites) - set(self.average) if self.keep is None else self.keep)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -84,9 +92,8 @@ def advance_chain(
 
     no_stats = jax.tree.map(jnp.zeros_like, jax.eval_shape(sweep, schedule.iteration, position)[1])
     shapes = jax.eval_shape(kernel.sites, position, problem)
-    keep = shapes.keys() - set(program.average) if program.keep is None else program.keep
     empty = Recorded(
-        {name: rows(shapes[name]) for name in keep},
+        {name: rows(shapes[name]) for name in program.kept(shapes)},
         jax.tree.map(rows, no_stats),
         {name: jnp.zeros(shapes[name].shape) for name in program.average},
     )

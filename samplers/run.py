@@ -107,7 +107,7 @@ class Run:
         program = self.program
         with jax.enable_x64(True):
             sites = jax.eval_shape(program.kernel.sites, self.positions[0], self.problem)
-        kept = sites.keys() - set(program.average) if program.keep is None else program.keep
+        kept = program.kept(sites)
         copies = dict.fromkeys(program.average, 1) | dict.fromkeys(kept, self.num_draws)
         sizes = (n * sites[name].size * sites[name].dtype.itemsize for name, n in copies.items())
         return len(self.keys) * sum(sizes)
