@@ -1,1 +1,0 @@
-"""From the edge precisions of a clustering to labels, probabilities and relevant features."""
