@@ -15,8 +15,8 @@ from jax import monitoring
 import bscc_models as bm
 from benchmarks.common import show, timed
 from benchmarks.speed.cores import WORK
-from bscc_models.studies.batch.fitting import Hardware, run_jobs
-from bscc_models.studies.batch.study import plan_study
+from bscc_models.batch.fitting import Hardware, run_jobs
+from bscc_models.batch.study import plan_study
 from samplers import run_batch
 
 

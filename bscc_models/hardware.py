@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from bscc_models.errors import InputError
-from samplers import execution as runner
+from samplers.runner import execution as runner
 
 
 @contextmanager
@@ -20,7 +20,7 @@ def execution(device: str | None = None, **settings: Any) -> Iterator[runner.Exe
         "cpu", "gpu", "gpu:1" or "tpu". An absent device is an `InputError`, never a fall-back.
     **settings
         ``chain_method``, ``threads``, ``memory``, ``checkpoint`` and ``checkpoint_seconds``, as in
-        ``samplers.execution.Execution``.
+        ``samplers.runner.execution.Execution``.
 
     Examples
     --------

@@ -3,7 +3,10 @@
 Names are imported on first use, so that ``samplers.errors`` can be had without loading JAX.
 """
 
+from samplers import old_names
 from samplers.lazy import lazy_exports
+
+old_names.install()
 
 __getattr__, __dir__, __all__ = lazy_exports(
     __name__,

@@ -8,7 +8,7 @@ from jax import monitoring
 from numpyro.infer import MCMC
 from scipy import stats
 
-from samplers.chunk import Program, Schedule, advance_batch, advance_chain
+from samplers.runner.chunk import Program, Schedule, advance_batch, advance_chain
 
 FALSE_ALARM = 1e-4  # the chance that one call of assert_agree fails a correct sampler
 

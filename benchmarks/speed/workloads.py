@@ -11,10 +11,10 @@ from bscc_models.studies.segment_methods import PLACE
 from bscc_models.studies.segmentation import simulate_purchases
 from bscc_models.studies.signals import simulate_image_regression
 from samplers import SweepKernel, run_chains
-from samplers.chunk import Program, Schedule, advance_chain
 from samplers.clustering import ClusteringProblem
 from samplers.network import NetworkProblem, network_problem
-from samplers.run import on_host
+from samplers.runner.chunk import Program, Schedule, advance_chain
+from samplers.runner.run import on_host
 from samplers.tloho import Problem, Regression, topology
 
 PAPER_PRIORS = ("laplace", "neg", "horseshoe", "dirichlet_laplace")

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from bscc_models._wording import listing, suggestion
 from bscc_models.errors import InputError
-from bscc_models.io.text import decode, read_bytes
+from bscc_models.tables.text import decode, read_bytes
 
 Count = Annotated[int, Field(ge=1)]
 

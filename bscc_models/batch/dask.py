@@ -9,11 +9,11 @@ from itertools import groupby
 from typing import Any
 
 from bscc_models import __version__
+from bscc_models.batch.fitting import Hardware, Job, Outcome, run_jobs
+from bscc_models.batch.plan import Recipe
+from bscc_models.batch.processes import DIED
+from bscc_models.batch.sources import Source
 from bscc_models.errors import InputError
-from bscc_models.studies.batch.fitting import Hardware, Job, Outcome, run_jobs
-from bscc_models.studies.batch.plan import Recipe
-from bscc_models.studies.batch.processes import DIED
-from bscc_models.studies.batch.sources import Source
 
 _CONNECT_SECONDS = 20
 _VECTORISED_FITS = 64  # in one task, which is the work that a lost worker costs

@@ -11,14 +11,14 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning as SolverWarning
 from threadpoolctl import threadpool_limits
 
+from bscc_models.batch.models import build, fit_to
+from bscc_models.batch.paths import best_step, follow_path
+from bscc_models.batch.plan import Recipe
+from bscc_models.batch.sources import Source
 from bscc_models.errors import ConvergenceWarning, InputError, InputWarning
 from bscc_models.hardware import execution
-from bscc_models.studies.batch.models import build, fit_to
-from bscc_models.studies.batch.paths import best_step, follow_path
-from bscc_models.studies.batch.plan import Recipe
-from bscc_models.studies.batch.sources import Source
 from bscc_models.studies.metrics import score
-from samplers.gather import gather
+from samplers.runner.gather import gather
 
 Job = tuple[Recipe, Source]
 _RECORDED = (ConvergenceWarning, InputWarning, SolverWarning)
@@ -105,10 +105,10 @@ def _fit(recipe: Recipe, source: Source, outcome: Outcome) -> None:
         if recipe.best_by is not None:
             outcome.scores = best_step(model, path, recipe.path, data, recipe.best_by)
     if recipe.figure:
-        from bscc_models.report.study import fit_picture
+        from bscc_models.batch.report import fit_picture
 
         outcome.files[f"figures/{recipe.id}.png"] = fit_picture(model, path)
     if recipe.save_model and hasattr(model, "save"):
-        from bscc_models.io.store import to_bytes
+        from bscc_models.store.saved import to_bytes
 
         outcome.files[f"models/{recipe.id}.nc"] = bytes(to_bytes(model))

@@ -8,10 +8,10 @@ from dataclasses import asdict
 from pathlib import Path
 
 from bscc_models._wording import counted
+from bscc_models.batch.fitting import Outcome
 from bscc_models.errors import InputError
-from bscc_models.io.atomic import STAGING_PREFIX, write_file
-from bscc_models.io.results import check_folder, json_bytes
-from bscc_models.studies.batch.fitting import Outcome
+from bscc_models.store.atomic import STAGING_PREFIX, write_file
+from bscc_models.store.results import check_folder, json_bytes
 
 TABLES = ("results.csv", "summary.csv")
 _PLAN = "fits/plan.json"

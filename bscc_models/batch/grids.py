@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bscc_models._wording import listing, suggestion
+from bscc_models.batch.config import Span, Varied, validated
 from bscc_models.errors import InputError
-from bscc_models.studies.batch.config import Span, Varied, validated
 
 
 def points(entry: Varied) -> list[dict[str, Any]]:

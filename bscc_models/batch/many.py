@@ -8,11 +8,11 @@ from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
 from bscc_models._wording import suggestion
+from bscc_models.batch.identity import seed_of
 from bscc_models.errors import InputError
 from bscc_models.hardware import execution
-from bscc_models.studies.batch.identity import seed_of
 from bscc_models.validation import check_integer
-from samplers.gather import MOST_TASKS, gather
+from samplers.runner.gather import MOST_TASKS, gather
 
 
 class Fitted(NamedTuple):

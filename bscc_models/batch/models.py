@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator
 
 import bscc_models
 from bscc_models._wording import suggestion
+from bscc_models.batch.grids import check_names
 from bscc_models.errors import InputError
-from bscc_models.studies.batch.grids import check_names
 from bscc_models.studies.datasets import Dataset
 from bscc_models.studies.metrics import Answer, answer_of
 from bscc_models.studies.segmentation import Purchases

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from bscc_models import __version__
+from bscc_models.batch.config import Config, EstimatorEntry
+from bscc_models.batch.grids import flattened, points, values_of
+from bscc_models.batch.identity import digest, seed_of
+from bscc_models.batch.models import build
+from bscc_models.batch.sources import Source, sources_of
 from bscc_models.errors import InputError
-from bscc_models.studies.batch.config import Config, EstimatorEntry
-from bscc_models.studies.batch.grids import flattened, points, values_of
-from bscc_models.studies.batch.identity import digest, seed_of
-from bscc_models.studies.batch.models import build
-from bscc_models.studies.batch.sources import Source, sources_of
 from bscc_models.studies.metrics import HIGHER_IS_BETTER, LOWER_IS_BETTER, METRICS
 from bscc_models.validation import check_choice
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from multiprocessing.connection import wait
 from typing import Any
 
-from bscc_models.studies.batch.fitting import Hardware, Job, Outcome, run_jobs
+from bscc_models.batch.fitting import Hardware, Job, Outcome, run_jobs
 
 _ATTEMPTS = 2
 DIED = "The worker died each time that it ran this fit, perhaps for lack of memory."

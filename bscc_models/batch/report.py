@@ -11,13 +11,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bscc_models._wording import counted, listing
-from bscc_models.io.results import versions
 from bscc_models.report import page
 from bscc_models.report.story import Section, Story
 from bscc_models.report.style import ACCENT, MUTED, literal
+from bscc_models.store.results import versions
 
 if TYPE_CHECKING:
-    from bscc_models.studies.batch.study import Study
+    from bscc_models.batch.study import Study
 
 _MOST_IN_PICTURE, _MOST_FIGURES, _FIGURE_WIDTH = 50, 24, 600
 
@@ -27,7 +27,7 @@ def fit_picture(model: Any, path: Any = None) -> bytes:
     if path is None:
         draw: Any = next(each.draw for each in page.describe(model).sections if each.draw)
     else:
-        from bscc_models.report.cluster_plots import plot_cluster_path
+        from bscc_models.clustering.plots import plot_cluster_path
 
         draw = partial(plot_cluster_path, model, path=path)
     url = page.picture(lambda figure: draw(figure.subplots()), (5.5, 3.8))["url"]

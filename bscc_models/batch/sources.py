@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from bscc_models._wording import listing
+from bscc_models.batch.config import DataEntry
+from bscc_models.batch.grids import check_names, flattened, points
+from bscc_models.batch.identity import digest
 from bscc_models.errors import InputError
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.matching import canonical
-from bscc_models.io.options import ReadOptions
-from bscc_models.io.table import Table, read_table
-from bscc_models.studies.batch.config import DataEntry
-from bscc_models.studies.batch.grids import check_names, flattened, points
-from bscc_models.studies.batch.identity import digest
 from bscc_models.studies.datasets import SIMULATORS, Dataset
+from bscc_models.tables.options import ReadOptions
+from bscc_models.tables.table import Table, read_table
 from bscc_models.validation import check_choice
 
 

@@ -13,17 +13,17 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from bscc_models._wording import counted
+from bscc_models.batch import dask, tables
+from bscc_models.batch.config import Config, parse_config, read_toml
+from bscc_models.batch.fitting import Hardware, Job, Outcome, run_jobs
+from bscc_models.batch.folder import BatchFolder
+from bscc_models.batch.plan import Fit, plan_fits
+from bscc_models.batch.processes import run_in_processes
 from bscc_models.errors import InputError
-from bscc_models.io import results as out_files
-from bscc_models.io.table import naming
-from bscc_models.studies.batch import cluster, tables
-from bscc_models.studies.batch.config import Config, parse_config, read_toml
-from bscc_models.studies.batch.fitting import Hardware, Job, Outcome, run_jobs
-from bscc_models.studies.batch.folder import BatchFolder
-from bscc_models.studies.batch.plan import Fit, plan_fits
-from bscc_models.studies.batch.processes import run_in_processes
+from bscc_models.store import results as out_files
+from bscc_models.tables.table import naming
 from bscc_models.validation import check_integer
-from samplers.execution import current_execution
+from samplers.runner.execution import current_execution
 
 StrPath = str | os.PathLike[str]
 
@@ -105,7 +105,7 @@ def run_study(
     tell : callable
         Hears the notes on the data and on resuming.
     """
-    from bscc_models.report.study import render_study
+    from bscc_models.batch.report import render_study
 
     if update and force:
         raise InputError("--update keeps earlier fits and --force drops them. Choose one.")
@@ -171,10 +171,8 @@ def _workers(
 ) -> Iterator[Callable[[Sequence[Job], Callable[[Outcome], None]], None]]:
     """Reach the scheduler or check the device, and give the function that runs jobs there."""
     if scheduler is not None:
-        with cluster.connect(scheduler) as client:
-            yield lambda jobs, deliver: cluster.run_on_cluster(
-                client, jobs, hardware, deliver, tell
-            )
+        with dask.connect(scheduler) as client:
+            yield lambda jobs, deliver: dask.run_on_cluster(client, jobs, hardware, deliver, tell)
         return
     cores = hardware.threads or 1
     most = 1 if hardware.vectorises() else n_jobs or cores

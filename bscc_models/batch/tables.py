@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from bscc_models.studies.batch.fitting import Outcome
-from bscc_models.studies.batch.plan import Fit
+from bscc_models.batch.fitting import Outcome
+from bscc_models.batch.plan import Fit
 from bscc_models.studies.metrics import LOWER_IS_BETTER, METRICS
 
 _DIGITS = 10

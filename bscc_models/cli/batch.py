@@ -48,8 +48,8 @@ def run(
     """
     from collections import Counter
 
-    from bscc_models.report.study import by_data, readable_summary
-    from bscc_models.studies.batch.study import plan_study, run_study
+    from bscc_models.batch.report import by_data, readable_summary
+    from bscc_models.batch.study import plan_study, run_study
     from bscc_models.studies.metrics import METRICS
 
     if dry_run:

@@ -20,8 +20,8 @@ from bscc_models.errors import InputError, InputWarning
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.matching import canonical
-from bscc_models.io import results as out
-from bscc_models.io.table import Table, read_table
+from bscc_models.store import results as out
+from bscc_models.tables.table import Table, read_table
 
 Model = TypeVar("Model")
 
@@ -95,8 +95,8 @@ class Job:
         results : dict
             The headline figures for summary.json, such as ``n_clusters``.
         """
-        from bscc_models.io.store import MODEL_FILE, to_bytes
         from bscc_models.report.page import describe, judge, render_page
+        from bscc_models.store.saved import MODEL_FILE, to_bytes
 
         self._show_notes()
         story = describe(model)

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bscc_models.io.options import ReadOptions
+from bscc_models.tables.options import ReadOptions
 
 TablePath = Annotated[
     Path,

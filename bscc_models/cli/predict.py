@@ -26,10 +26,10 @@ def predict(
       bscc predict results new-samples.csv --out new-labels.csv
     """
     from bscc_models._wording import counted
-    from bscc_models.io.atomic import write_file
-    from bscc_models.io.predictions import predictions, read_like_fit
-    from bscc_models.io.results import check_file, csv_bytes
-    from bscc_models.io.store import load
+    from bscc_models.store.atomic import write_file
+    from bscc_models.store.predictions import predictions, read_like_fit
+    from bscc_models.store.results import check_file, csv_bytes
+    from bscc_models.store.saved import load
 
     check_file(out, force)
     model = load(folder)

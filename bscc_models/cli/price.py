@@ -29,12 +29,12 @@ def price(
     """
     from bscc_models._wording import counted, listing
     from bscc_models.errors import InputError
-    from bscc_models.estimators.network_lasso import NetworkLassoClassifier
-    from bscc_models.io.atomic import write_file
-    from bscc_models.io.predictions import model_inputs, read_like_fit
-    from bscc_models.io.results import check_file, csv_bytes
-    from bscc_models.io.store import load
-    from bscc_models.pricing import optimal_prices
+    from bscc_models.segments.network_lasso import NetworkLassoClassifier
+    from bscc_models.segments.pricing import optimal_prices
+    from bscc_models.store.atomic import write_file
+    from bscc_models.store.predictions import model_inputs, read_like_fit
+    from bscc_models.store.results import check_file, csv_bytes
+    from bscc_models.store.saved import load
 
     check_file(out, force)
     model = load(folder)

@@ -19,10 +19,10 @@ def report(
       bscc report results
     """
     from bscc_models.errors import InputError
-    from bscc_models.io.atomic import write_file
-    from bscc_models.io.results import REPORT_FILE, read_summary
-    from bscc_models.io.store import load
     from bscc_models.report.page import render_page
+    from bscc_models.store.atomic import write_file
+    from bscc_models.store.results import REPORT_FILE, read_summary
+    from bscc_models.store.saved import load
 
     out = out or (folder / REPORT_FILE if folder.is_dir() else folder.with_suffix(".html"))
     if out.is_dir() or out.suffix.lower() not in (".html", ".htm"):

@@ -1,1 +1,1 @@
-"""What comes before sampling a clustering: the columns, the graph and the empirical-Bayes fit."""
+"""Clusters of rows: the estimators, the steps of their fits, their checks and their report."""

@@ -7,17 +7,17 @@ import numpy as np
 from sklearn.base import ClusterMixin
 from sklearn.utils import Tags
 
+from bscc_models.clustering.bayesian_fitted import FittedClustering
+from bscc_models.clustering.centers import weighted_posterior_mean
+from bscc_models.clustering.membership import consensus, read_out, vote
+from bscc_models.clustering.metric import filled
+from bscc_models.clustering.mode import find_mode
+from bscc_models.clustering.plan import Plan, is_complete, make_plan
+from bscc_models.clustering.problem import check_priors, checked_feature_weights, given_graph
+from bscc_models.clustering.relevance import relevant_features
 from bscc_models.errors import InputError, InputWarning
-from bscc_models.estimators.bayesian_clustering_fitted import FittedClustering
 from bscc_models.graphs.graph import Graph
-from bscc_models.posterior.clusters.centers import weighted_posterior_mean
-from bscc_models.posterior.clusters.membership import consensus, read_out, vote
-from bscc_models.posterior.clusters.relevance import relevant_features
 from bscc_models.posterior.idata import pooled, to_datatree
-from bscc_models.solvers.pilot.metric import filled
-from bscc_models.solvers.pilot.mode import find_mode
-from bscc_models.solvers.pilot.plan import Plan, is_complete, make_plan
-from bscc_models.solvers.pilot.problem import check_priors, checked_feature_weights, given_graph
 from bscc_models.validation import (
     check_choice,
     check_integer,
@@ -92,7 +92,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
     3
     """
 
-    _report_module = "clustering"
+    _report_module = "clustering.story"
     n_clusters: int | None
     method: str
     read_out: str

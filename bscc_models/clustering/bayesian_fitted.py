@@ -9,17 +9,17 @@ import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._arrays import evenly_spaced
+from bscc_models.clustering import path
+from bscc_models.clustering.centers import center_draws, row_log_likelihood
+from bscc_models.clustering.membership import vote
+from bscc_models.clustering.metric import filled
+from bscc_models.clustering.plan import Plan
+from bscc_models.clustering.problem import checked_feature_weights, clustering_problem
+from bscc_models.clustering.selection import neighbor_counts
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import BayesianEstimator
 from bscc_models.graphs.graph import Graph
-from bscc_models.posterior.clusters import path
-from bscc_models.posterior.clusters.centers import center_draws, row_log_likelihood
-from bscc_models.posterior.clusters.membership import vote
 from bscc_models.posterior.idata import per_draw, pooled
-from bscc_models.solvers.pilot.metric import filled
-from bscc_models.solvers.pilot.plan import Plan
-from bscc_models.solvers.pilot.problem import checked_feature_weights, clustering_problem
-from bscc_models.solvers.pilot.selection import neighbor_counts
 from bscc_models.validation import check_choice, check_integer, check_memory, check_vector
 from samplers.clustering import ClusteringProblem
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse, stats
 from scipy.special import softmax
 
+from bscc_models.clustering.evidence import NO_SHRINKAGE
 from bscc_models.graphs.graph import Graph
-from bscc_models.solvers.pilot.evidence import NO_SHRINKAGE
 from samplers.clustering import ClusteringProblem, Factors
 from samplers.clustering.kernel import gaussian_for
 from samplers.clustering.state import LARGEST_PRECISION

@@ -11,13 +11,13 @@ from sklearn.metrics import pairwise_distances_argmin
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import counted
+from bscc_models.clustering.convex_path import Clustering, ClusteringSolver, ConvexPath
+from bscc_models.clustering.stability import draw_subsamples, most_stable, stability_along
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.base import Estimator, draw_seed
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.weighted import kernel_graph
-from bscc_models.solvers.cluster_path import Clustering, ClusteringSolver, ConvexPath
 from bscc_models.solvers.fusion.admm import warn_if_unfinished
-from bscc_models.solvers.stability import draw_subsamples, most_stable, stability_along
 from bscc_models.validation import (
     check_choice,
     check_integer,
@@ -83,7 +83,7 @@ class ConvexClustering(ClusterMixin, Estimator):
     [0, 0, 1, 1]
     """
 
-    _report_module = "clustering"
+    _report_module = "clustering.story"
     _path: ConvexPath | None
     stability_: Any
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bscc_models.clustering.spectrum import Spectrum, spectrum
 from bscc_models.graphs.graph import Graph
-from bscc_models.solvers.pilot.spectrum import Spectrum, spectrum
 
 NOISE_FREEDOM = 1.0  # ν₀
 NOISE_SHARE = 0.01  # η₀, as a share of the table's mean square

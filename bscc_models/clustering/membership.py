@@ -7,14 +7,14 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import NearestNeighbors
 
 from bscc_models._arrays import group_means, thinned
-from bscc_models.graphs.cuts import affinity, assign, embed, indicators
-from bscc_models.graphs.graph import Graph
-from bscc_models.solvers.pilot.metric import some_rows
-from bscc_models.solvers.pilot.mixture import (
+from bscc_models.clustering.cuts import affinity, assign, embed, indicators
+from bscc_models.clustering.metric import some_rows
+from bscc_models.clustering.mixture import (
     explains_gaps,
     fit_mixture,
     leading_components,
 )
+from bscc_models.graphs.graph import Graph
 
 REPLICATES = 32
 _MIXTURE_ROWS = 4000

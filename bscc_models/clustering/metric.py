@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.impute import KNNImputer
 
+from bscc_models.clustering.screening import smooth_columns, structured_columns, wide_columns
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.neighbors import nearest_neighbors
-from bscc_models.solvers.pilot.screening import smooth_columns, structured_columns, wide_columns
 
 _ROWS = 4000  # the weights are learned on at most this many
 _ROUNDS = 3

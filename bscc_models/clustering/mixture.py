@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 from sklearn.utils.extmath import randomized_svd
 
-from bscc_models.graphs.cuts import embed
+from bscc_models.clustering.cuts import embed
+from bscc_models.clustering.metric import some_rows, usual_neighbors
 from bscc_models.graphs.graph import Graph
-from bscc_models.solvers.pilot.metric import some_rows, usual_neighbors
 
 _ROWS_PER_DIMENSION = 20
 _MOST_DIMENSIONS = 10

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bscc_models.clustering.evidence import NO_SHRINKAGE
+from bscc_models.clustering.spectrum import Leverages, spectrum
 from bscc_models.graphs.graph import Graph
-from bscc_models.solvers.pilot.evidence import NO_SHRINKAGE
-from bscc_models.solvers.pilot.spectrum import Leverages, spectrum
 from samplers.clustering import ClusteringProblem, Factors
 from samplers.clustering.state import LARGEST_PRECISION
 from samplers.scales import ScalePrior

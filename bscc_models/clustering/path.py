@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from bscc_models.clustering.centers import weighted_posterior_mean
 from bscc_models.graphs.graph import Graph
-from bscc_models.posterior.clusters.centers import weighted_posterior_mean
 from bscc_models.validation import check_choice
 from samplers.clustering import ClusteringProblem, ConvexClusteringGibbs
 from samplers.runner import run_chains

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bscc_models.clustering.metric import Metric, filled, learn_metric
+from bscc_models.clustering.mixture import explains_gaps, fit_mixture, leading_components
+from bscc_models.clustering.screening import discoveries, smooth_columns, valley_test
+from bscc_models.clustering.selection import Choice, choose, neighbor_counts, neighbor_graphs
 from bscc_models.graphs.graph import Graph
-from bscc_models.solvers.pilot.metric import Metric, filled, learn_metric
-from bscc_models.solvers.pilot.mixture import explains_gaps, fit_mixture, leading_components
-from bscc_models.solvers.pilot.screening import discoveries, smooth_columns, valley_test
-from bscc_models.solvers.pilot.selection import Choice, choose, neighbor_counts, neighbor_graphs
 
 
 class Plan(NamedTuple):

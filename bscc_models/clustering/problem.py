@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from bscc_models._arrays import evenly_spaced
+from bscc_models.clustering.evidence import NOISE_FREEDOM, NOISE_SHARE, Pilot, fit_pilot
+from bscc_models.clustering.metric import filled
 from bscc_models.errors import InputError
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
-from bscc_models.solvers.pilot.evidence import NOISE_FREEDOM, NOISE_SHARE, Pilot, fit_pilot
-from bscc_models.solvers.pilot.metric import filled
 from bscc_models.validation import check_choice, check_memory, check_table, check_vector
 from samplers.clustering import ClusteringProblem, Factors
 from samplers.gaussian.layout import lay_out

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from bscc_models._arrays import group_means
-from bscc_models.solvers.pilot.screening import LEVEL, discoveries
+from bscc_models.clustering.screening import LEVEL, discoveries
 
 _LEAST_EXPLAINED = 0.05
 _LEADING_SHARE = 0.1

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bscc_models.graphs.cuts import affinity, separations
+from bscc_models.clustering.cuts import affinity, separations
+from bscc_models.clustering.evidence import Pilot, fit_pilot
+from bscc_models.clustering.spectrum import DENSE_ROWS
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.neighbors import nearest_neighbors
-from bscc_models.solvers.pilot.evidence import Pilot, fit_pilot
-from bscc_models.solvers.pilot.spectrum import DENSE_ROWS
 
 MOST_CLUSTERS = 40
 

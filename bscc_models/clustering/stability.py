@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
-from bscc_models.solvers.cluster_path import ClusteringSolver, ConvexPath
+from bscc_models.clustering.convex_path import ClusteringSolver, ConvexPath
 
 SUBSAMPLE = 0.8
 NEARLY_AS_STABLE = 0.03

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bscc_models._wording import counted, listing
-from bscc_models.report import cluster_plots as plots
-from bscc_models.report.cluster_plots import SURE, certainty, completed, profiles, relevance
-from bscc_models.report.dendrogram import plot_dendrogram
+from bscc_models.clustering import plots
+from bscc_models.clustering.dendrogram import plot_dendrogram
+from bscc_models.clustering.plots import SURE, certainty, completed, profiles, relevance
 from bscc_models.report.story import Section, Story
 
 _MOST_CELLS_ON_PATH = 200_000

@@ -1,1 +1,1 @@
-"""Estimators with scikit-learn's conventions."""
+"""The contract that all estimators share, in scikit-learn's conventions."""

@@ -23,14 +23,14 @@ class Estimator(BaseEstimator):
     """The base of every estimator.
 
     A subclass names its module of ``bscc_models.report`` in ``_report_module``, and keeps in its
-    attributes only what `save` can write (see ``bscc_models.io.codec``).
+    attributes only what `save` can write (see ``bscc_models.store.codec``).
     """
 
     _report_module: ClassVar[str]
 
     def save(self, path: str | Path) -> Path:
         """Write the fitted estimator to a netCDF file that ``bscc_models.load`` reads back."""
-        from bscc_models.io.store import save
+        from bscc_models.store.saved import save
 
         check_is_fitted(self)
         return save(self, path)

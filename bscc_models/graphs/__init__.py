@@ -1,1 +1,1 @@
-"""The graph type, its builders and its readers."""
+"""The graph type and its builders."""

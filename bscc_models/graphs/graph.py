@@ -137,8 +137,8 @@ class Graph:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], **options: Any) -> Graph:
-        """Read a graph file; see :func:`bscc_models.graphs.readers.read_graph`."""
-        from bscc_models.graphs.readers import read_graph
+        """Read a graph file; see :func:`bscc_models.graphs.formats.readers.read_graph`."""
+        from bscc_models.graphs.formats.readers import read_graph
 
         return read_graph(path, **options)
 

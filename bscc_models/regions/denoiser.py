@@ -10,9 +10,9 @@ from scipy.special import expit, logit
 
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
-from bscc_models.estimators.tloho_base import TLoHo, graph_or_chain
 from bscc_models.graphs.graph import Graph
 from bscc_models.posterior.idata import per_draw, pooled
+from bscc_models.regions.tloho import TLoHo, graph_or_chain
 from bscc_models.validation import check_choice, check_number, check_vector, constant_columns
 from samplers.scales import ScalePrior
 from samplers.tloho import BinomialCounts, GaussianMeans, PoissonCounts

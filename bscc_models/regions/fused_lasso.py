@@ -12,7 +12,7 @@ from bscc_models.estimators.base import Estimator, draw_seed
 from bscc_models.estimators.folds import make_folds
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
-from bscc_models.solvers.fused_lasso import FusedLassoSolver, held_out_errors
+from bscc_models.regions.fused_path import FusedLassoSolver, held_out_errors
 from bscc_models.solvers.fusion.admm import warn_if_unfinished
 from bscc_models.validation import (
     check_choice,
@@ -61,7 +61,7 @@ class GraphFusedLasso(RegressorMixin, Estimator):
     [0, 0, 1, 1]
     """
 
-    _report_module = "fused_lasso"
+    _report_module = "regions.fused_story"
 
     graph: Any
     alpha: float | str

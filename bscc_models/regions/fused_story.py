@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import counted
-from bscc_models.report.canvas import is_line, paint_nodes
-from bscc_models.report.story import Section, Story
+from bscc_models.regions.canvas import is_line, paint_nodes
+from bscc_models.report.story import Section, Story, solver_cautions
 from bscc_models.report.style import ACCENT, INK, MUTED, axes
 
 
@@ -64,13 +64,3 @@ def _plot_tuning(model: Any, ax: Axes) -> None:
     ax.plot(model.tuning_["alpha"], scores, ".-", color=ACCENT)
     ax.axvline(model.alpha_, color=INK, linestyle=":")
     ax.set(xscale="log", xlabel="penalty (alpha)", ylabel=scores.name.replace("_", " "))
-
-
-def solver_cautions(model: Any) -> list[str]:
-    """Say so if a convex fit stopped at its iteration limit."""
-    if model.converged_:
-        return []
-    return [
-        f"The solver stopped at its limit, with a duality gap of {model.duality_gap_:.3g} on an "
-        f"objective of {model.objective_:.4g}. Raise max_iter."
-    ]

@@ -35,7 +35,7 @@ class NodePosterior(BayesianEstimator):
         The probability that a node's value is above, or below, the level it is shrunk towards.
     """
 
-    _report_module = "signals"
+    _report_module = "regions.story"
     graph_: Graph
 
     @abstractmethod

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from bscc_models.errors import InputError
 from bscc_models.posterior.idata import pooled
-from bscc_models.report.canvas import is_line, paint_edges, paint_nodes
+from bscc_models.regions.canvas import is_line, paint_edges, paint_nodes
 from bscc_models.report.style import ACCENT, INK, MUTED, axes, label_colors, literal
 from bscc_models.validation import check_choice
 

@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from bscc_models.estimators.node_posterior import LinearPosterior
-from bscc_models.estimators.tloho_base import TLoHo, graph_or_chain
+from bscc_models.regions.node_posterior import LinearPosterior
+from bscc_models.regions.tloho import TLoHo, graph_or_chain
 from samplers.scales import ScalePrior
 from samplers.tloho import Regression
 

@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from bscc_models.errors import ConvergenceWarning, InputError
-from bscc_models.estimators.node_posterior import LinearPosterior
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
 from bscc_models.models.soft_threshold import (
@@ -18,6 +17,7 @@ from bscc_models.models.soft_threshold import (
     soft_thresholded_gp,
 )
 from bscc_models.posterior.idata import pooled, to_datatree
+from bscc_models.regions.node_posterior import LinearPosterior
 from bscc_models.validation import check_integer, check_memory, check_table
 from samplers.nuts import NUTSKernel
 from samplers.runner import run_chains

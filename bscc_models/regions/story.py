@@ -9,11 +9,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bscc_models._wording import counted
-from bscc_models.estimators.soft_threshold import MOST_DIVERGENCES, divergence_advice
-from bscc_models.estimators.tloho_base import capacity_advice
 from bscc_models.posterior.idata import pooled
-from bscc_models.report.canvas import is_line, picture_size
-from bscc_models.report.signal_plots import (
+from bscc_models.regions.canvas import is_line, picture_size
+from bscc_models.regions.plots import (
     Signal,
     plot_boundaries,
     plot_cluster_count,
@@ -22,6 +20,8 @@ from bscc_models.report.signal_plots import (
     plot_signs,
     signal_of,
 )
+from bscc_models.regions.soft_threshold import MOST_DIVERGENCES, divergence_advice
+from bscc_models.regions.tloho import capacity_advice
 from bscc_models.report.story import Section, Story
 
 _SURE = 0.95

@@ -11,13 +11,13 @@ from bscc_models._arrays import thinned
 from bscc_models._wording import counted
 from bscc_models.errors import ConvergenceWarning, InputError, InputWarning
 from bscc_models.estimators.base import draw_seed
-from bscc_models.estimators.node_posterior import NodePosterior
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
 from bscc_models.models.tloho import tloho
 from bscc_models.posterior import partitions
 from bscc_models.posterior.compare import compare
 from bscc_models.posterior.idata import pooled, to_datatree
+from bscc_models.regions.node_posterior import NodePosterior
 from bscc_models.validation import check_choice, check_integer, check_memory, check_number
 from samplers.runner import Chains, run_chains
 from samplers.scales import PRIORS, ScalePrior, scale_prior

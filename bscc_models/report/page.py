@@ -16,12 +16,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bscc_models._wording import counted
-from bscc_models.io.atomic import write_file
-from bscc_models.io.results import settings, versions
 from bscc_models.posterior.diagnostics import GOOD_ESS, GOOD_R_HAT
 from bscc_models.report.chains import plot_predictive_check, plot_rank, plot_trace
 from bscc_models.report.story import Section, Story
 from bscc_models.report.style import PAGE_STYLE
+from bscc_models.store.atomic import write_file
+from bscc_models.store.results import settings, versions
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_TRACES = 30, 10, 4
 _PIXELS_PER_INCH = 110
@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
 
 def describe(estimator: Any) -> Story:
     """Return what the estimator's model family has to say about it."""
-    return import_module(f"bscc_models.report.{estimator._report_module}").describe(estimator)
+    return import_module(f"bscc_models.{estimator._report_module}").describe(estimator)
 
 
 def write_report(estimator: Any, path: str | Path) -> Path:

@@ -62,3 +62,13 @@ class Story:
     cautions: Sequence[str] = ()
     limits: Sequence[str] = ()
     predictive: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
+
+
+def solver_cautions(model: Any) -> list[str]:
+    """Say so if a convex fit stopped at its iteration limit."""
+    if model.converged_:
+        return []
+    return [
+        f"The solver stopped at its limit, with a duality gap of {model.duality_gap_:.3g} on an "
+        f"objective of {model.objective_:.4g}. Raise max_iter."
+    ]

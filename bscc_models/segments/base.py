@@ -10,12 +10,12 @@ from bscc_models.errors import InputError
 from bscc_models.estimators.base import draw_seed
 from bscc_models.estimators.encoding import Encoding, as_frame, column_names
 from bscc_models.estimators.folds import make_folds
-from bscc_models.estimators.network_fitted import FittedNetworkLasso
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.places import Places
+from bscc_models.segments.fitted import FittedNetworkLasso
+from bscc_models.segments.fusion import SegmentSettings, SegmentSolver
+from bscc_models.segments.tuning import Observations, cross_validate
 from bscc_models.solvers.fusion.admm import warn_if_unfinished
-from bscc_models.solvers.segment_tuning import Observations, cross_validate
-from bscc_models.solvers.segments import SegmentSettings, SegmentSolver
 from bscc_models.validation import (
     check_choice,
     check_integer,
@@ -32,7 +32,7 @@ BOUNDED_PRIORS = ("double_pareto", "laplace", "neg")
 class NetworkLasso(FittedNetworkLasso):
     """The base of `NetworkLassoClassifier` and `NetworkLassoRegressor`."""
 
-    _report_module = "segments"
+    _report_module = "segments.story"
 
     graph_features: Any
     covariates: Any
@@ -190,7 +190,7 @@ class NetworkLasso(FittedNetworkLasso):
         return pd.concat([pd.DataFrame(about), *tables], axis=1).rename_axis("segment")
 
     def _prepare_sampling(self, data: Observations) -> dict[str, Any]:
-        from bscc_models.posterior.network import check_sampling_size
+        from bscc_models.segments.sampling import check_sampling_size
         from samplers.scales import PRIORS, ScalePrior
 
         prior = self.prior.name if isinstance(self.prior, ScalePrior) else self.prior
@@ -210,7 +210,7 @@ class NetworkLasso(FittedNetworkLasso):
         return chains
 
     def _sample(self, solver: SegmentSolver, chains: dict[str, Any]) -> None:
-        from bscc_models.posterior.network import problem_of, sample_network
+        from bscc_models.segments.sampling import problem_of, sample_network
 
         prior = "laplace" if self.prior == "double_pareto" and not self.adaptive else self.prior
         problem = problem_of(solver, prior, self.formulation, firmer=self.ridge == "auto")

@@ -68,7 +68,7 @@ class FittedNetworkLasso(BayesianEstimator):
     def log_likelihood(self) -> "xr.DataArray":
         """Return the pointwise log-likelihood, of shape (chain, draw, row)."""
         from bscc_models.posterior.idata import per_draw
-        from bscc_models.posterior.network import pointwise_log_likelihood, row_predictors
+        from bscc_models.segments.sampling import pointwise_log_likelihood, row_predictors
 
         eta = row_predictors(self._draws(), self.nodes_, self._covariates)
         values = pointwise_log_likelihood(self.idata_, self.family_, eta)

@@ -9,9 +9,9 @@ from sklearn.utils import Tags, column_or_1d
 
 from bscc_models._wording import counted, listing
 from bscc_models.errors import InputError
-from bscc_models.estimators.network_base import NetworkLasso
+from bscc_models.segments.base import NetworkLasso
+from bscc_models.segments.tuning import best_cutoff
 from bscc_models.solvers.fusion.families import FAMILIES
-from bscc_models.solvers.segment_tuning import best_cutoff
 from bscc_models.validation import check_choice, check_number, check_vector
 
 

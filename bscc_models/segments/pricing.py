@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from bscc_models._wording import counted
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.encoding import as_frame, column_names
-from bscc_models.estimators.network_fitted import FittedNetworkLasso
+from bscc_models.segments.fitted import FittedNetworkLasso
 from bscc_models.validation import check_vector
 
 Demand = Callable[[np.ndarray], np.ndarray]  # a price for each row ↦ its purchase probability

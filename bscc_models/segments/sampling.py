@@ -9,7 +9,7 @@ from scipy.special import log_expit
 
 from bscc_models.models.network import network_glm
 from bscc_models.posterior.idata import to_datatree
-from bscc_models.solvers.segments import SegmentSolver
+from bscc_models.segments.fusion import SegmentSolver
 from bscc_models.validation import check_memory
 from samplers.gaussian.banded import Band
 from samplers.network import NetworkGibbs, NetworkProblem, network_problem

@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 
 from bscc_models._wording import counted, listing
-from bscc_models.report.fused_lasso import solver_cautions
-from bscc_models.report.segment_plots import (
+from bscc_models.report.story import Section, Story, solver_cautions
+from bscc_models.segments.plots import (
     MOST_SEGMENTS,
     MOST_TERMS,
     plot_calibration,
@@ -16,7 +16,6 @@ from bscc_models.report.segment_plots import (
     plot_segment_coefficients,
     plot_segments,
 )
-from bscc_models.report.story import Section, Story
 from bscc_models.solvers.fusion.families import FAMILIES
 
 _READABLE = 30

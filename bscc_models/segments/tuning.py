@@ -10,8 +10,8 @@ from sklearn.metrics import roc_auc_score, roc_curve
 
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.places import Places
+from bscc_models.segments.fusion import SegmentSettings, SegmentSolver
 from bscc_models.solvers.fusion.families import FAMILIES
-from bscc_models.solvers.segments import SegmentSettings, SegmentSolver
 
 TUNING_TOL = 1e-3  # far below the noise of a cross-validated score
 MOST_STEPS = 40

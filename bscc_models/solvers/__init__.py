@@ -1,1 +1,1 @@
-"""Convex solvers and the empirical-Bayes pilot."""
+"""The solvers that the families share."""

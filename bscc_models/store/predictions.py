@@ -11,9 +11,9 @@ from sklearn.utils import get_tags
 
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
-from bscc_models.io.options import ReadOptions
-from bscc_models.io.results import read_summary
-from bscc_models.io.table import Table, read_table
+from bscc_models.store.results import read_summary
+from bscc_models.tables.options import ReadOptions
+from bscc_models.tables.table import Table, read_table
 
 _INTERVAL = 0.9
 

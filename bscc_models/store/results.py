@@ -16,7 +16,7 @@ import pandas as pd
 from bscc_models import __version__
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
-from bscc_models.io.atomic import staging, uninterrupted, write_through
+from bscc_models.store.atomic import staging, uninterrupted, write_through
 
 SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
 _TABLES = ("labels", "features", "coefficients", "signal", "boundaries", "segments")

@@ -12,8 +12,8 @@ import xarray as xr
 from bscc_models import __version__
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import Estimator
-from bscc_models.io.atomic import write_file
-from bscc_models.io.codec import Encoder, decode
+from bscc_models.store.atomic import write_file
+from bscc_models.store.codec import Encoder, decode
 
 FORMAT_VERSION = 1
 MODEL_FILE = "model.nc"

@@ -1,1 +1,1 @@
-"""Simulators, metrics and the batch runner."""
+"""Simulators and metrics."""

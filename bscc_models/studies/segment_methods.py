@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import expit
 from sklearn.cluster import KMeans
 
-from bscc_models.estimators.network_lasso import NetworkLassoClassifier
+from bscc_models.segments.network_lasso import NetworkLassoClassifier
+from bscc_models.segments.tuning import best_cutoff
 from bscc_models.solvers.fusion.families import FAMILIES
 from bscc_models.solvers.fusion.glm import fit_pooled
-from bscc_models.solvers.segment_tuning import best_cutoff
 from bscc_models.studies.datasets import Dataset
 from bscc_models.studies.metrics import Answer, score
 from bscc_models.studies.segmentation import Purchases

@@ -1,1 +1,1 @@
-"""Tables in; results and saved models out and back."""
+"""From table files to data frames."""

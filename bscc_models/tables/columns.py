@@ -8,8 +8,8 @@ import numpy as np
 
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
-from bscc_models.io import numbers
-from bscc_models.io.layout import Grid, is_id_name
+from bscc_models.tables import numbers
+from bscc_models.tables.layout import Grid, is_id_name
 from bscc_models.validation import constant_columns
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from bscc_models.errors import InputError
-from bscc_models.io.numbers import is_number
+from bscc_models.tables.numbers import is_number
 
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 20_000

@@ -11,12 +11,12 @@ import pandas as pd
 
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
-from bscc_models.io.delimited import Row, split_lines, split_text
-from bscc_models.io.layout import Grid, arrange
-from bscc_models.io.maps import MAP_SUFFIXES, read_map
-from bscc_models.io.numbers import as_text
-from bscc_models.io.options import ReadOptions
-from bscc_models.io.text import decode, optional_import, read_bytes
+from bscc_models.tables.delimited import Row, split_lines, split_text
+from bscc_models.tables.layout import Grid, arrange
+from bscc_models.tables.maps import MAP_SUFFIXES, read_map
+from bscc_models.tables.numbers import as_text
+from bscc_models.tables.options import ReadOptions
+from bscc_models.tables.text import decode, optional_import, read_bytes
 from bscc_models.validation import check_memory
 
 _BYTES_PER_CHARACTER = 15  # every cell is a Python string for a while

@@ -8,8 +8,8 @@ import numpy as np
 
 from bscc_models._wording import counted, listing
 from bscc_models.errors import InputError
-from bscc_models.io.delimited import Row
-from bscc_models.io.numbers import UNITS, as_text, is_missing, is_number, to_number
+from bscc_models.tables.delimited import Row
+from bscc_models.tables.numbers import UNITS, as_text, is_missing, is_number, to_number
 
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|ids|uid|uuid|fips|fipsno|geoid)|id[\W_].*|(row|obs|case|sample|subject"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bscc_models.errors import InputError
-from bscc_models.io.text import decode, optional_import, read_bytes
+from bscc_models.tables.text import decode, optional_import, read_bytes
 
 MAP_SUFFIXES = (".geojson", ".json", ".shp", ".dbf", ".shx")
 

@@ -14,12 +14,12 @@ import pandas as pd
 
 from bscc_models._wording import counted, listing, suggestion
 from bscc_models.errors import InputError
-from bscc_models.io import numbers
-from bscc_models.io.columns import NumberReader, holds_ids, is_constant, is_counter
-from bscc_models.io.formats import read_grid
-from bscc_models.io.layout import Grid, transposed
-from bscc_models.io.numbers import as_text
-from bscc_models.io.options import ReadOptions
+from bscc_models.tables import numbers
+from bscc_models.tables.columns import NumberReader, holds_ids, is_constant, is_counter
+from bscc_models.tables.formats import read_grid
+from bscc_models.tables.layout import Grid, transposed
+from bscc_models.tables.numbers import as_text
+from bscc_models.tables.options import ReadOptions
 from bscc_models.validation import check_choice
 
 _CLASS_NAME = re.compile(r"labels?|class|cluster|target|group", re.IGNORECASE)

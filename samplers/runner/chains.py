@@ -11,14 +11,14 @@ from rich.console import Console
 from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
-from samplers.dispatch import Dispatcher
-from samplers.execution import current_execution
 from samplers.kernel import SweepKernel
-from samplers.run import Chains, Run
+from samplers.runner.dispatch import Dispatcher
+from samplers.runner.execution import current_execution
+from samplers.runner.run import Chains, Run
 
 __all__ = ["Chains", "drive", "run_batch", "run_chains"]
 
-# Set inside ``samplers.gather``, which finishes the run together with others.
+# Set inside ``samplers.runner.gather``, which finishes the run together with others.
 hand_over: ContextVar[Callable[[Run], None] | None] = ContextVar("hand_over", default=None)
 
 
@@ -38,7 +38,7 @@ def run_chains(
 ) -> Chains:
     """Run chains in float64. The same seed gives the same draws.
 
-    ``samplers.execution`` chooses the device, the chain method and a folder for checkpoints.
+    ``samplers.runner.execution`` chooses the device, the chain method and a folder for checkpoints.
 
     Parameters
     ----------

@@ -20,8 +20,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from samplers.chunk import CHUNK_DRAWS, Program, Recorded
 from samplers.kernel import SweepKernel
+from samplers.runner.chunk import CHUNK_DRAWS, Program, Recorded
 
 
 class Segment(NamedTuple):

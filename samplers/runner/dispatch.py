@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from samplers.chunk import Recorded, advance_batch, advance_chain, advance_shards
-from samplers.execution import Execution
-from samplers.run import Run, on_host, stack
+from samplers.runner.chunk import Recorded, advance_batch, advance_chain, advance_shards
+from samplers.runner.execution import Execution
+from samplers.runner.run import Run, on_host, stack
 
 _LIVE_COPIES = 6  # of a sweep's largest array, counting the workspace of a factorisation
 

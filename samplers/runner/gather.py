@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from typing import Any
 
-from samplers.dispatch import Dispatcher
-from samplers.execution import current_execution
-from samplers.run import Run
-from samplers.runner import drive, hand_over
+from samplers.runner.chains import drive, hand_over
+from samplers.runner.dispatch import Dispatcher
+from samplers.runner.execution import current_execution
+from samplers.runner.run import Run
 
 MOST_TASKS = 256
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from samplers.checkpoint import Checkpoints, Segment
-from samplers.chunk import CHUNK_DRAWS, Program, Recorded, Schedule, start_chain
 from samplers.errors import NumericalError
-from samplers.execution import current_execution
 from samplers.kernel import SweepKernel
+from samplers.runner.checkpoint import Checkpoints, Segment
+from samplers.runner.chunk import CHUNK_DRAWS, Program, Recorded, Schedule, start_chain
+from samplers.runner.execution import current_execution
 
 
 class Chains(NamedTuple):

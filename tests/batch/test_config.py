@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from bscc_models import InputError
-from bscc_models.studies.batch.models import build
-from bscc_models.studies.batch.study import plan_study
+from bscc_models.batch.models import build
+from bscc_models.batch.study import plan_study
 from samplers.scales import NEG, Laplace
 
 CONFIGS = sorted((Path(__file__).resolve().parents[2] / "configs").glob("*.toml"))

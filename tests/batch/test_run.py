@@ -9,7 +9,7 @@ from sklearn.metrics import rand_score
 import bscc_models as bm
 from bscc_models.cli import run
 from bscc_models.studies.moons import simulate_half_moons
-from samplers import dispatch
+from samplers.runner import dispatch
 from tests.batch.doubles import Sampled, Threshold
 from tests.checks import counting_compilations
 

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import bscc_models as bm
-from bscc_models.studies.batch import cluster
+from bscc_models.batch import dask
 from tests.checks import counting_compilations
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs kill -9")]
@@ -147,7 +147,7 @@ def test_a_scheduler_that_does_not_answer_is_a_clear_error(tmp_path, home, monke
 
     monkeypatch.setattr(pytest.importorskip("distributed"), "Client", refuse)
     with pytest.raises(bm.InputError, match="No Dask scheduler answers"):
-        cluster.connect("tcp://127.0.0.1:1")
+        dask.connect("tcp://127.0.0.1:1")
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(bm.InputError, match="dask extra"):
         bm.run_study(home / "smoke.toml", tmp_path / "out", scheduler="tcp://127.0.0.1:1")

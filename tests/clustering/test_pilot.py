@@ -4,10 +4,10 @@ from scipy import stats
 from sklearn.datasets import make_blobs
 
 from bscc_models import Graph, InputError, clustering_problem
-from bscc_models.graphs.cuts import embed
-from bscc_models.solvers.pilot.evidence import fit_pilot
-from bscc_models.solvers.pilot.screening import smooth_columns, structured_columns, wide_columns
-from bscc_models.solvers.pilot.spectrum import Decomposed, Probed
+from bscc_models.clustering.cuts import embed
+from bscc_models.clustering.evidence import fit_pilot
+from bscc_models.clustering.screening import smooth_columns, structured_columns, wide_columns
+from bscc_models.clustering.spectrum import Decomposed, Probed
 from samplers.scales import DirichletLaplace
 
 

@@ -13,10 +13,10 @@ from bscc_models import (
     NetworkLassoClassifier,
     NetworkLassoRegressor,
 )
+from bscc_models.segments.fusion import SegmentSettings, SegmentSolver
+from bscc_models.segments.tuning import best_cutoff
 from bscc_models.solvers.fusion.families import FAMILIES
 from bscc_models.solvers.fusion.norms import column_norms
-from bscc_models.solvers.segment_tuning import best_cutoff
-from bscc_models.solvers.segments import SegmentSettings, SegmentSolver
 from bscc_models.studies.segment_methods import METHODS, run_method, score_method
 from bscc_models.studies.segmentation import simulate_purchases
 

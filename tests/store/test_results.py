@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from bscc_models import InputError
-from bscc_models.io.atomic import write_file
-from bscc_models.io.results import check_folder, json_bytes, write_folder
+from bscc_models.store.atomic import write_file
+from bscc_models.store.results import check_folder, json_bytes, write_folder
 
 
 def results(word, table="labels.csv"):

@@ -13,8 +13,8 @@ from scipy import sparse
 import bscc_models
 from bscc_models import Graph, InputError, load
 from bscc_models.estimators.base import BayesianEstimator
-from bscc_models.io.codec import decode
 from bscc_models.posterior.idata import to_datatree
+from bscc_models.store.codec import decode
 
 
 class Toy(BayesianEstimator):
@@ -108,7 +108,7 @@ def test_what_would_need_pickle_is_refused_and_the_old_file_stays(toy, tmp_path)
     assert (tmp_path / "model.nc").read_bytes() == before
 
 
-@pytest.mark.parametrize("name", ["pathlib:Path", "bscc_models.io.store:Path"])
+@pytest.mark.parametrize("name", ["pathlib:Path", "bscc_models.store.saved:Path"])
 def test_a_file_cannot_name_a_foreign_class(name):
     with pytest.raises(ValueError, match="not one of the project's records"):
         decode({"type": "record", "class": name, "fields": {}}, {})

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bscc_models import InputError, read_table
-from bscc_models.io.numbers import is_missing, is_number, to_number
-from bscc_models.io.results import csv_bytes
+from bscc_models.store.results import csv_bytes
+from bscc_models.tables.numbers import is_missing, is_number, to_number
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 numbers = st.floats(-1e12, 1e12) | st.integers(-9999, 9999).map(float)

@@ -13,9 +13,9 @@ from bscc_models._wording import listing
 from bscc_models.errors import InputError
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.matching import canonical
-from bscc_models.io.maps import read_map
-from bscc_models.io.numbers import as_text
-from bscc_models.io.text import optional_import
+from bscc_models.tables.maps import read_map
+from bscc_models.tables.numbers import as_text
+from bscc_models.tables.text import optional_import
 
 _USUAL_ID = re.compile(r"id|geoid\d*|fips(no)?|polyid", re.IGNORECASE)
 

@@ -13,15 +13,15 @@ import numpy as np
 
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
-from bscc_models.graphs import neighbor_lists
 from bscc_models.graphs.convert import from_matrix
+from bscc_models.graphs.formats import neighbor_lists
+from bscc_models.graphs.formats.polygons import read_polygons
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.matching import canonical
-from bscc_models.graphs.polygons import read_polygons
-from bscc_models.io.maps import MAP_SUFFIXES
-from bscc_models.io.numbers import is_number
-from bscc_models.io.table import Table, naming, read_table
-from bscc_models.io.text import decode, read_bytes
+from bscc_models.tables.maps import MAP_SUFFIXES
+from bscc_models.tables.numbers import is_number
+from bscc_models.tables.table import Table, naming, read_table
+from bscc_models.tables.text import decode, read_bytes
 from bscc_models.validation import check_choice
 
 FORMATS = ("edges", "gal", "gwt", "inla", "geobugs", "mtx", "graphml", "polygons")

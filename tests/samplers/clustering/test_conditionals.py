@@ -17,7 +17,14 @@ from samplers.gaussian.layout import lay_out
 from samplers.gaussian.sparse import SparseGaussian
 from samplers.scales import Scales
 from tests.checks import FALSE_ALARM, assert_agree
-from tests.clustering.tiny import FORMULATIONS, PRIORS, X, model_density, scipy_scales, tiny_problem
+from tests.samplers.clustering.tiny import (
+    FORMULATIONS,
+    PRIORS,
+    X,
+    model_density,
+    scipy_scales,
+    tiny_problem,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 

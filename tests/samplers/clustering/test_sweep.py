@@ -14,7 +14,7 @@ from samplers.runner import run_chains
 from samplers.scales import DirichletLaplace, Horseshoe, Scales
 from samplers.scales.laplace import laplace_precision
 from tests.checks import assert_agree, assert_lowers_for_cuda, run_under_numpyro
-from tests.clustering.tiny import FORMULATIONS, PRIORS, X, oracle, summaries, tiny_problem
+from tests.samplers.clustering.tiny import FORMULATIONS, PRIORS, X, oracle, summaries, tiny_problem
 
 slow = pytest.mark.slow
 EACH_PRIOR = [pytest.param(name, marks=[] if name == "horseshoe" else slow) for name in PRIORS]

@@ -13,7 +13,7 @@ from samplers.forest.spanning import leaves_first, minimum_forest, uniform_fores
 from samplers.random.streams import light_key
 from samplers.tloho import topology
 from tests.checks import FALSE_ALARM
-from tests.tloho.enumeration import GRAPHS, partition_prior, pieces
+from tests.samplers.tloho.enumeration import GRAPHS, partition_prior, pieces
 
 pytestmark = pytest.mark.usefixtures("x64")
 LABELS = np.array([0, 0, 1, 0, 0, 1], np.int32)

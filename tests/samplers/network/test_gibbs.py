@@ -15,7 +15,7 @@ from sklearn.linear_model import PoissonRegressor
 from bscc_models import Graph, NetworkLassoClassifier, NetworkLassoRegressor, load, optimal_prices
 from bscc_models.models.network import network_glm
 from bscc_models.models.scales import sample_precision
-from bscc_models.report.segments import describe
+from bscc_models.segments.story import describe
 from bscc_models.studies.segmentation import simulate_purchases
 from samplers.gaussian.banded import Band, BandedGaussian
 from samplers.network import NetworkGibbs, network_problem

@@ -6,12 +6,11 @@ import jax
 import numpy as np
 import pytest
 
-from samplers import dispatch
 from samplers.errors import NumericalError
-from samplers.execution import execution
-from samplers.gather import gather
-from samplers.run import Run
-from samplers.runner import run_batch, run_chains
+from samplers.runner import dispatch, run_batch, run_chains
+from samplers.runner.execution import execution
+from samplers.runner.gather import gather
+from samplers.runner.run import Run
 from tests.checks import counting_compilations
 from tests.samplers.toy_kernels import Autoregression, Tally
 

@@ -2,9 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from samplers import dispatch
-from samplers.execution import execution
-from samplers.runner import run_chains
+from samplers.runner import dispatch, run_chains
+from samplers.runner.execution import execution
 from tests.samplers.toy_kernels import Autoregression, Tally
 
 RUN = {"num_chains": 1, "num_warmup": 40, "num_samples": 210, "thinning": 2}

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from samplers.errors import NumericalError
-from samplers.execution import execution
 from samplers.runner import run_chains
+from samplers.runner.execution import execution
 from tests.checks import assert_agree, counting_compilations
 from tests.samplers.toy_kernels import Autoregression, Tally
 

@@ -17,7 +17,7 @@ from samplers.tloho import (
     TLoHoKernel,
     topology,
 )
-from tests.tloho import enumeration
+from tests.samplers.tloho import enumeration
 
 X = np.random.default_rng(3).normal(size=(8, 6)) + np.random.default_rng(4).normal(size=(8, 1))
 RESPONSE = 5 + X @ [1, 1, 0, 0.5, -1, -1] + np.random.default_rng(5).normal(size=8)

@@ -16,8 +16,8 @@ from bscc_models.models.tloho import tloho
 from samplers.runner import run_chains
 from samplers.tloho import Moves, PoissonCounts, Regression
 from tests.checks import assert_agree
-from tests.tloho.enumeration import GRAPHS, partition_prior, worst_error
-from tests.tloho.problems import FAMILIES, KERNEL, RESPONSE, X, exact_posterior, problem
+from tests.samplers.tloho.enumeration import GRAPHS, partition_prior, worst_error
+from tests.samplers.tloho.problems import FAMILIES, KERNEL, RESPONSE, X, exact_posterior, problem
 
 LIMIT = 5.0
 PAPER = replace(KERNEL, algorithm="paper")

@@ -15,14 +15,14 @@ from bscc_models.models.soft_threshold import (
 )
 from bscc_models.models.tloho import tloho
 from bscc_models.studies.signals import simulate_image_regression
-from samplers.execution import execution
 from samplers.nuts import NUTSKernel
 from samplers.random.streams import light_key
 from samplers.runner import run_chains
+from samplers.runner.execution import execution
 from samplers.tloho import BinomialCounts, Problem, Regression, TLoHoKernel, topology
 from tests.checks import assert_agree, assert_lowers_for_cuda, run_under_numpyro
-from tests.tloho.enumeration import worst_error
-from tests.tloho.problems import KERNEL, RESPONSE, X, exact_posterior, problem
+from tests.samplers.tloho.enumeration import worst_error
+from tests.samplers.tloho.problems import KERNEL, RESPONSE, X, exact_posterior, problem
 
 pytestmark = pytest.mark.slow
 

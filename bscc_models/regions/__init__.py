@@ -1,0 +1,1 @@
+"""Regions of a graph: the estimators, the steps of their fits, their checks and their report."""

@@ -1,0 +1,1 @@
+"""Segments of a regression: the estimators, the steps of their fits, prices and their report."""

@@ -1,0 +1,1 @@
+"""Saved models and result folders, each written wholly or not at all."""
