@@ -2,14 +2,18 @@
 
 from samplers.errors import NumericalError
 
-__all__ = ["ConvergenceWarning", "InputError", "InputWarning", "NumericalError"]
+__all__ = ["ConvergenceWarning", "InputError", "InputWarning", "ModelWarning", "NumericalError"]
 
 
 class InputError(ValueError):
     """The data, a file or an argument cannot be used. The message gives cause and remedy."""
 
 
-class ConvergenceWarning(UserWarning):
+class ModelWarning(UserWarning):
+    """A fit failed one of its checks. The message says what to change; see ``checks_``."""
+
+
+class ConvergenceWarning(ModelWarning):
     """A sampler has not mixed or a solver hit its limit. The message says what to change."""
 
 

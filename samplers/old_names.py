@@ -97,7 +97,7 @@ MOVED = {
     "samplers.execution": "samplers.runner.execution",
     "samplers.gather": "samplers.runner.gather",
     "samplers.run": "samplers.runner.run",
-    "bscc_models.report.fused_lasso:solver_cautions": "bscc_models.report.story:solver_cautions",
+    "bscc_models.report.fused_lasso:solver_cautions": "bscc_models.report.story:cautions",
     "samplers.runner:hand_over": "samplers.runner.chains:hand_over",
 }
 

@@ -23,7 +23,7 @@ class Case(NamedTuple):
 
     def fit(self):
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", bm.ConvergenceWarning)  # the chains are short
+            warnings.simplefilter("ignore", bm.ModelWarning)  # short chains, given penalties
             return self.model.fit(*([self.y] if self.X is None else [self.X, self.y]))
 
     def answer(self, model):

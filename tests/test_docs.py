@@ -17,7 +17,7 @@ DOCUMENTED = [
     if ">>> " in path.read_text(encoding="utf-8")
 ]
 
-pytestmark = pytest.mark.filterwarnings("ignore::bscc_models.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::bscc_models.errors.ModelWarning")
 
 
 def text_of(page):

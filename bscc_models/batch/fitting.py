@@ -15,13 +15,13 @@ from bscc_models.batch.models import build, fit_to
 from bscc_models.batch.paths import best_step, follow_path
 from bscc_models.batch.plan import Recipe
 from bscc_models.batch.sources import Source
-from bscc_models.errors import ConvergenceWarning, InputError, InputWarning
+from bscc_models.errors import InputError, InputWarning, ModelWarning
 from bscc_models.hardware import execution
 from bscc_models.studies.metrics import score
 from samplers.runner.gather import gather
 
 Job = tuple[Recipe, Source]
-_RECORDED = (ConvergenceWarning, InputWarning, SolverWarning)
+_RECORDED = (ModelWarning, InputWarning, SolverWarning)
 
 
 @dataclass

@@ -95,12 +95,11 @@ class Job:
         results : dict
             The headline figures for summary.json, such as ``n_clusters``.
         """
-        from bscc_models.report.page import describe, judge, render_page
+        from bscc_models.report.page import describe, render_page
         from bscc_models.store.saved import MODEL_FILE, to_bytes
 
         self._show_notes()
-        story = describe(model)
-        verdict = judge(model, story)
+        story, verdict = describe(model), model.verdict_
         diagnostics = getattr(model, "diagnostics_", None)
         doubts = [message for message, kind in self._warnings.items() if kind is InputWarning]
         notes = self.table.notes + doubts
@@ -117,6 +116,7 @@ class Job:
             "answer": story.title,
             "results": results,
             "trust": verdict._asdict(),
+            "checks": model.checks_.to_dict("records"),
             "diagnostics": None if diagnostics is None else diagnostics.to_dict(),
             "warnings": list(self._warnings),
             "input": {

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from bscc_models.errors import ConvergenceWarning, InputWarning
+from bscc_models.errors import InputWarning, ModelWarning
 
 # The library's messages name its arguments; here the options take their place.
 _SPELLINGS = {
@@ -30,7 +30,7 @@ def relaying_warnings(seen: dict[str, type[Warning]] | None = None) -> Iterator[
             say("warning", message)
 
     with warnings.catch_warnings():
-        warnings.simplefilter("always", ConvergenceWarning)
+        warnings.simplefilter("always", ModelWarning)
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         yield

@@ -88,8 +88,8 @@ def segment(
         **sampling.arguments(),
     }
 
+    from bscc_models.segments.checks import held_out_scores
     from bscc_models.segments.network_lasso import NetworkLassoClassifier, NetworkLassoRegressor
-    from bscc_models.segments.story import held_out_scores
 
     model: Any = NetworkLassoClassifier(scoring=scoring, **arguments)
     if family != "logistic":

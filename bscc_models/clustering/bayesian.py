@@ -9,6 +9,7 @@ from sklearn.utils import Tags
 
 from bscc_models.clustering.bayesian_fitted import FittedClustering
 from bscc_models.clustering.centers import weighted_posterior_mean
+from bscc_models.clustering.checks import clustering_checks
 from bscc_models.clustering.membership import consensus, read_out, vote
 from bscc_models.clustering.metric import filled
 from bscc_models.clustering.mode import find_mode
@@ -18,6 +19,8 @@ from bscc_models.clustering.relevance import relevant_features
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.graphs.graph import Graph
 from bscc_models.posterior.idata import pooled, to_datatree
+from bscc_models.posterior.verdict import Check
+from bscc_models.report.story import Story
 from bscc_models.validation import (
     check_choice,
     check_integer,
@@ -92,7 +95,6 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
     3
     """
 
-    _report_module = "clustering.story"
     n_clusters: int | None
     method: str
     read_out: str
@@ -144,7 +146,15 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
             self.idata_, self.centers_ = None, self._unscaled(mode.centers)
             self.sigma2_, strengths = mode.sigma2 * self._unit() ** 2, mode.edge_strength[None]
         self._set_clusters(plan, strengths, graph)
-        return self
+        return self._conclude()
+
+    def _checks(self) -> list[Check]:
+        return clustering_checks(self)
+
+    def _story(self) -> Story:
+        from bscc_models.clustering.story import describe
+
+        return describe(self)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -11,12 +11,15 @@ from sklearn.metrics import pairwise_distances_argmin
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import counted
+from bscc_models.clustering.checks import clustering_checks
 from bscc_models.clustering.convex_path import Clustering, ClusteringSolver, ConvexPath
 from bscc_models.clustering.stability import draw_subsamples, most_stable, stability_along
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.base import Estimator, draw_seed
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.weighted import kernel_graph
+from bscc_models.posterior.verdict import Check
+from bscc_models.report.story import Story
 from bscc_models.solvers.fusion.admm import warn_if_unfinished
 from bscc_models.validation import (
     check_choice,
@@ -83,7 +86,6 @@ class ConvexClustering(ClusterMixin, Estimator):
     [0, 0, 1, 1]
     """
 
-    _report_module = "clustering.story"
     _path: ConvexPath | None
     stability_: Any
 
@@ -151,7 +153,7 @@ class ConvexClustering(ClusterMixin, Estimator):
         if self.feature_penalty_:
             self.selected_features_ &= fit.cluster_centers.any(axis=0)
         self.feature_weights_, self.n_iter_ = fit.feature_weights, solver.n_iter
-        return self
+        return self._conclude()
 
     def predict(self, X: Any) -> np.ndarray:
         """Give each row the label of the nearest fitted row, on the selected features."""
@@ -184,6 +186,14 @@ class ConvexClustering(ClusterMixin, Estimator):
         path = solver.path(gammas, max(self.tol, FAST_TOL) if fast else self.tol)
         warn_if_unfinished(solver.unfinished, "A solve on the path")
         return path
+
+    def _checks(self) -> list[Check]:
+        return clustering_checks(self)
+
+    def _story(self) -> Story:
+        from bscc_models.clustering.story import describe
+
+        return describe(self)
 
     def _check_settings(self) -> None:
         if self.gamma is not None and self.n_clusters is not None:

@@ -11,9 +11,9 @@ from matplotlib.patches import Patch
 from sklearn.decomposition import PCA
 
 from bscc_models._arrays import group_means
+from bscc_models.clustering.checks import SURE, certainty
 from bscc_models.report.style import ACCENT, INK, MUTED, axes, label_colors, literal
 
-SURE = 0.8  # a row whose own cluster is less probable than this is marked as uncertain
 _MOST_IN_LEGEND, _MOST_IN_HEAT_MAP, _MOST_TRACKS = 12, 600, 500
 
 
@@ -99,13 +99,6 @@ def plot_cluster_path(model: Any, ax: Axes | None = None, path: Any = None) -> A
     ax.add_collection(LineCollection(list(tracks), colors=colors, linewidths=0.6, alpha=0.5))
     ax.scatter(tracks[:, 0, 0], tracks[:, 0, 1], s=7, c=colors, linewidths=0)
     return ax
-
-
-def certainty(model: Any) -> np.ndarray:
-    """Return each row's probability of its own cluster, or 1 for a model that gives none."""
-    if not hasattr(model, "membership_probabilities_"):
-        return np.ones(len(model.labels_))
-    return model.membership_probabilities_[np.arange(len(model.labels_)), model.labels_]
 
 
 def completed(model: Any) -> np.ndarray:

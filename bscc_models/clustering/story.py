@@ -8,9 +8,10 @@ import pandas as pd
 
 from bscc_models._wording import counted, listing
 from bscc_models.clustering import plots
+from bscc_models.clustering.checks import SURE, certainty
 from bscc_models.clustering.dendrogram import plot_dendrogram
-from bscc_models.clustering.plots import SURE, certainty, completed, profiles, relevance
-from bscc_models.report.story import Section, Story
+from bscc_models.clustering.plots import completed, profiles, relevance
+from bscc_models.report.story import Section, Story, cautions
 
 _MOST_CELLS_ON_PATH = 200_000
 _MOST_ROWS_ON_PATH = 1500
@@ -29,7 +30,7 @@ def describe(model: Any) -> Story:
         title=f"{counted(model.n_clusters_, 'cluster')} in {counted(len(model.labels_), 'row')}",
         answer=_answer(model, sampled),
         sections=_sections(model, sampled),
-        cautions=_cautions(model),
+        cautions=cautions(model),
         limits=limits,
         predictive=partial(_predictive, model) if sampled else None,
     )
@@ -65,29 +66,6 @@ def _answer(model: Any, sampled: bool) -> list[str]:
         share = "all" if selected.all() else f"{selected.sum():,} of the"
         answer.append(f"The clusters rest on {share} {len(selected):,} features, led by {leaders}.")
     return answer
-
-
-def _cautions(model: Any) -> list[str]:
-    cautions, n = [], len(model.labels_)
-    if not getattr(model, "converged_", True):
-        cautions.append("The solver stopped at its iteration limit. Raise max_iter.")
-    if model.n_clusters not in (None, model.n_clusters_):
-        cautions.append(
-            f"{model.n_clusters} clusters were asked for, but the data give {model.n_clusters_}."
-        )
-    if model.n_clusters_ > 1 and not model.selected_features_.any():
-        cautions.append(
-            "No feature separates these clusters more than noise would, so they may be an "
-            "arbitrary division. Let the fit choose the number of clusters."
-        )
-    if (unsure := np.mean(certainty(model) < SURE)) > 0.25:
-        cautions.append(
-            f"{unsure:.0%} of the rows are uncertain, so the clusters overlap. Try fewer "
-            "clusters, and carry the probabilities into any later analysis."
-        )
-    if n > 10 and model.n_clusters_ > n / 2:
-        cautions.append("Most clusters are single rows. Ask for fewer clusters.")
-    return cautions
 
 
 def _sections(model: Any, sampled: bool) -> list[Section]:

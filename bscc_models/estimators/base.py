@@ -1,9 +1,10 @@
 """What all estimators share: checked input, saving, reports and diagnostics."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,21 +13,35 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import listing
-from bscc_models.errors import ConvergenceWarning, InputError
+from bscc_models.errors import ConvergenceWarning, InputError, ModelWarning
+from bscc_models.posterior.diagnostics import diagnose, summarize
+from bscc_models.posterior.verdict import Check, Verdict, tabulate, weigh
 from bscc_models.validation import CheckedTable, check_integer, check_number, check_table
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from bscc_models.report.story import Story
+
 
 class Estimator(BaseEstimator):
     """The base of every estimator.
 
-    A subclass names its module of ``bscc_models.report`` in ``_report_module``, and keeps in its
-    attributes only what `save` can write (see ``bscc_models.store.codec``).
+    A subclass gives its `_checks` and its `_story`, ends ``fit`` with `_conclude`, and keeps in
+    its attributes only what `save` can write (see ``bscc_models.store.codec``).
     """
 
-    _report_module: ClassVar[str]
+    @property
+    def verdict_(self) -> Verdict:
+        """Whether to trust the fit: a ``level``, a ``headline`` and the ``reasons``."""
+        check_is_fitted(self)
+        return weigh(self._checks(), getattr(self, "diagnostics_", None))
+
+    @property
+    def checks_(self) -> pd.DataFrame:
+        """What the verdict rests on: a row of ``check``, ``value``, ``passed`` and ``advice``."""
+        check_is_fitted(self)
+        return tabulate(self._checks(), getattr(self, "diagnostics_", None))
 
     def save(self, path: str | Path) -> Path:
         """Write the fitted estimator to a netCDF file that ``bscc_models.load`` reads back."""
@@ -41,6 +56,34 @@ class Estimator(BaseEstimator):
 
         check_is_fitted(self)
         return write_report(self, path)
+
+    def _checks(self) -> list[Check]:
+        """Return the family's checks, read from the fitted attributes. This must be cheap."""
+        return []
+
+    def _story(self) -> "Story":
+        """Return the fit in words and pictures, for the report and the notebook's card."""
+        raise NotImplementedError(f"A {type(self).__name__} has no report.")
+
+    def _conclude(self) -> Self:
+        """Warn of each check that the finished fit fails."""
+        for check in self._checks():
+            if not (check.passed or check.warned):
+                warnings.warn(check.advice, ModelWarning, stacklevel=3)
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle or a saved model. Arguments added since get their defaults."""
+        arguments = inspect.signature(type(self).__init__).parameters.values()
+        defaults = {a.name: a.default for a in arguments if a.default is not a.empty}
+        super().__setstate__(defaults | state)
+        self._upgrade(state)
+
+    def _upgrade(self, stored: dict[str, Any]) -> None:
+        """Set whatever an earlier version left out of ``stored``, the attributes just restored.
+
+        It runs on every load, unpickling and copy, of fitted and unfitted estimators alike.
+        """
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
@@ -134,8 +177,6 @@ class BayesianEstimator(Estimator):
         self, var_names: Sequence[str] | str | None = None, prob: float = 0.9
     ) -> pd.DataFrame:
         """Return ArviZ's summary of the named posterior variables, by default the scalar ones."""
-        from bscc_models.posterior.diagnostics import summarize
-
         prob = check_number("prob", prob, low=0, high=1, strict=True)
         return summarize(self._draws(), var_names, prob)
 
@@ -178,8 +219,6 @@ class BayesianEstimator(Estimator):
 
     def _set_posterior(self, idata: "xr.DataTree", watch: Sequence[str] | None = None) -> None:
         """Keep the draws, diagnose the variables in ``watch``, and warn if they have not mixed."""
-        from bscc_models.posterior.diagnostics import diagnose
-
         self.idata_ = idata
         self.diagnostics_ = diagnose(idata, watch)
         if not self.diagnostics_.converged:

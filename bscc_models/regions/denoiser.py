@@ -91,7 +91,7 @@ class TLoHoDenoiser(TLoHo):
         exposure : array shaped like ``y``, or a number, optional
             Populations or expected counts, numbers of trials, or precision weights; 1 by default.
         """
-        return self._fit(y, exposure)
+        return self._fit(y, exposure)._conclude()
 
     def signal_interval(self, prob: float = 0.9) -> np.ndarray:
         """Return the signal's equal-tailed credible intervals, of shape (p, 2)."""

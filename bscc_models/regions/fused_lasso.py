@@ -12,7 +12,9 @@ from bscc_models.estimators.base import Estimator, draw_seed
 from bscc_models.estimators.folds import make_folds
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
+from bscc_models.posterior.verdict import Check, solver_check
 from bscc_models.regions.fused_path import FusedLassoSolver, held_out_errors
+from bscc_models.report.story import Story
 from bscc_models.solvers.fusion.admm import warn_if_unfinished
 from bscc_models.validation import (
     check_choice,
@@ -60,8 +62,6 @@ class GraphFusedLasso(RegressorMixin, Estimator):
     >>> GraphFusedLasso(alpha=0.5).fit(None, [0.0, 0.2, 4.0, 4.1]).labels_.tolist()
     [0, 0, 1, 1]
     """
-
-    _report_module = "regions.fused_story"
 
     graph: Any
     alpha: float | str
@@ -116,7 +116,7 @@ class GraphFusedLasso(RegressorMixin, Estimator):
         self.n_iter_, self.converged_ = solution.n_iter, solution.converged
         self._response = response
         self._fitted = self.coef_ if design is None else design @ self.coef_ + self.intercept_
-        return self
+        return self._conclude()
 
     def predict(self, X: Any = None) -> np.ndarray:
         """Predict new rows; after denoising, return the signal."""
@@ -126,6 +126,14 @@ class GraphFusedLasso(RegressorMixin, Estimator):
         if X is not None:
             raise InputError("This model denoised a signal and has no columns. Call predict().")
         return self.coef_.copy()
+
+    def _checks(self) -> list[Check]:
+        return [solver_check(self)]
+
+    def _story(self) -> Story:
+        from bscc_models.regions.fused_story import describe
+
+        return describe(self)
 
     def _check_settings(self) -> None:
         if isinstance(self.alpha, str):

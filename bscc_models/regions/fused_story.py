@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import counted
 from bscc_models.regions.canvas import is_line, paint_nodes
-from bscc_models.report.story import Section, Story, solver_cautions
+from bscc_models.report.story import Section, Story, cautions
 from bscc_models.report.style import ACCENT, INK, MUTED, axes
 
 
@@ -42,7 +42,7 @@ def describe(model: Any) -> Story:
         )
     limits = ["The penalty shrinks the steps between regions, and tends to split their borders."]
     title = f"{counted(model.n_clusters_, 'region')} among {counted(len(model.coef_), 'node')}"
-    return Story(title, answer, sections, solver_cautions(model), limits)
+    return Story(title, answer, sections, cautions(model), limits)
 
 
 def plot_fused_lasso(model: Any, ax: Axes | None = None) -> Axes:

@@ -14,6 +14,7 @@ from bscc_models.estimators.base import BayesianEstimator
 from bscc_models.graphs.graph import Graph
 from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.posterior.intervals import equal_tailed
+from bscc_models.report.story import Story
 from bscc_models.validation import (
     check_choice,
     check_integer,
@@ -35,8 +36,12 @@ class NodePosterior(BayesianEstimator):
         The probability that a node's value is above, or below, the level it is shrunk towards.
     """
 
-    _report_module = "regions.story"
     graph_: Graph
+
+    def _story(self) -> Story:
+        from bscc_models.regions.story import describe
+
+        return describe(self)
 
     @abstractmethod
     def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ class TLoHoRegressor(LinearPosterior, TLoHo):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior, given ``X`` of shape (n, p) and ``y`` of shape (n,)."""
-        return self._fit(X, y)
+        return self._fit(X, y)._conclude()
 
     def _fit_once(self, *data: Any) -> None:
         X, y, unit = self._prepare(*data)

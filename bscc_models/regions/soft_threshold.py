@@ -17,13 +17,14 @@ from bscc_models.models.soft_threshold import (
     soft_thresholded_gp,
 )
 from bscc_models.posterior.idata import pooled, to_datatree
+from bscc_models.posterior.verdict import Check
+from bscc_models.regions.checks import MOST_DIVERGENCES, divergence_advice, field_checks
 from bscc_models.regions.node_posterior import LinearPosterior
 from bscc_models.validation import check_integer, check_memory, check_table
 from samplers.nuts import NUTSKernel
 from samplers.runner import run_chains
 
 _DEFAULT_KNOTS = {1: 50, 2: 15, 3: 7}  # along the longest axis, by the number of axes
-MOST_DIVERGENCES = 0.02
 
 
 class SoftThresholdedGPRegressor(LinearPosterior):
@@ -113,7 +114,10 @@ class SoftThresholdedGPRegressor(LinearPosterior):
                 divergence_advice(self.divergence_rate_), ConvergenceWarning, stacklevel=2
             )
         self._set_posterior(self.idata_, ["sigma2", "threshold", "coef"])
-        return self
+        return self._conclude()
+
+    def _checks(self) -> list[Check]:
+        return field_checks(self)
 
     def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
         return pooled(self.idata_, "coef")[:, nodes]
@@ -150,11 +154,3 @@ class SoftThresholdedGPRegressor(LinearPosterior):
             "Lower n_knots, or raise thinning.",
         )
         return field_basis(points, self.n_knots_)
-
-
-def divergence_advice(rate: float) -> str:
-    """Say that NUTS diverged too often, and what to do."""
-    return (
-        f"{rate:.0%} of NUTS's transitions diverged, so part of the posterior may be missed. "
-        "Raise num_warmup, or lower n_knots."
-    )

@@ -20,9 +20,7 @@ from bscc_models.regions.plots import (
     plot_signs,
     signal_of,
 )
-from bscc_models.regions.soft_threshold import MOST_DIVERGENCES, divergence_advice
-from bscc_models.regions.tloho import capacity_advice
-from bscc_models.report.story import Section, Story
+from bscc_models.report.story import Section, Story, cautions
 
 _SURE = 0.95
 
@@ -51,8 +49,8 @@ def describe(model: Any) -> Story:
         included = int((model.inclusion_probabilities_ > 0.5).sum())
         title = f"{included:,} of {counted(len(signal.ids), unit)} likely to matter"
         limits = ["The coefficients are taken to vary smoothly, so sharp borders are blurred."]
-        cautions = _field_cautions(model)
-        return Story(title, answer, _estimate_sections(model, signal), cautions, limits, predictive)
+        sections = _estimate_sections(model, signal)
+        return Story(title, answer, sections, cautions(model), limits, predictive)
 
     fewest, most = np.quantile(pooled(model.idata_, "n_clusters"), [0.05, 0.95], method="nearest")
     plausible = f"{fewest}" if fewest == most else f"{fewest} to {most}"
@@ -74,7 +72,7 @@ def describe(model: Any) -> Story:
         f"{counted(model.n_clusters_, 'region')} among {counted(len(signal.ids), unit)}",
         answer,
         [*_estimate_sections(model, signal), *_partition_sections(model, signal)],
-        _partition_cautions(model, signal),
+        cautions(model),
         limits,
         predictive,
     )
@@ -168,23 +166,3 @@ def _partition_sections(model: Any, signal: Signal) -> list[Section]:
         text = f"A larger c favours fewer regions. {model.c.upper()} chose {model.c_}."
         sections.append(Section("Choice of c", text, table=model.c_comparison_))
     return sections
-
-
-def _partition_cautions(model: Any, signal: Signal) -> list[str]:
-    cautions = [capacity_advice(model.max_clusters)] if model.capacity_reached_ else []
-    if model.forest == "minimum" or (model.algorithm, model.forest) == ("paper", "auto"):
-        cautions.append(
-            "The paper's redraw of the minimum spanning forest is not exact, though close. "
-            "The default algorithm is exact."
-        )
-    if np.median(pooled(model.idata_, "n_clusters")) > max(len(signal.ids) / 3, 10):
-        cautions.append(
-            "There is a region for every three nodes or fewer, so the data are hardly level on "
-            "this graph. Check that the graph's nodes match the data's."
-        )
-    return cautions
-
-
-def _field_cautions(model: Any) -> list[str]:
-    rate = model.divergence_rate_
-    return [divergence_advice(rate)] if rate > MOST_DIVERGENCES else []

@@ -17,6 +17,8 @@ from bscc_models.models.tloho import tloho
 from bscc_models.posterior import partitions
 from bscc_models.posterior.compare import compare
 from bscc_models.posterior.idata import pooled, to_datatree
+from bscc_models.posterior.verdict import Check
+from bscc_models.regions.checks import capacity_advice, partition_checks
 from bscc_models.regions.node_posterior import NodePosterior
 from bscc_models.validation import check_choice, check_integer, check_memory, check_number
 from samplers.runner import Chains, run_chains
@@ -154,6 +156,9 @@ class TLoHo(NodePosterior):
         self.boundary_probabilities_ = partitions.boundary_probabilities(draws, self.graph_.edges)
         self.capacity_reached_ = bool(chains.stats["capacity_reached"].any())
 
+    def _checks(self) -> list[Check]:
+        return partition_checks(self)
+
     def _judge(self) -> None:
         if self.capacity_reached_:
             warnings.warn(capacity_advice(self.max_clusters), ConvergenceWarning, stacklevel=4)
@@ -215,15 +220,6 @@ class TLoHo(NodePosterior):
                 stacklevel=6,
             )
         return clipped
-
-
-def capacity_advice(max_clusters: int | None) -> str:
-    """Say that the limit on clusters binds, and what to do."""
-    remedy = "Raise c." if max_clusters is None else "Raise max_clusters, or leave it at None."
-    return (
-        f"The chains reached the limit of {counted(max_clusters or MOST_CLUSTERS, 'cluster')}, so "
-        f"the posterior is cut off there. {remedy}"
-    )
 
 
 def graph_or_chain(graph: Any, n_nodes: int, ids: Any) -> Graph:

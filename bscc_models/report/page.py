@@ -5,9 +5,8 @@ import io
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache
-from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
 import matplotlib
@@ -16,7 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bscc_models._wording import counted
-from bscc_models.posterior.diagnostics import GOOD_ESS, GOOD_R_HAT
+from bscc_models.posterior.verdict import Verdict
 from bscc_models.report.chains import plot_predictive_check, plot_rank, plot_trace
 from bscc_models.report.story import Section, Story
 from bscc_models.report.style import PAGE_STYLE
@@ -27,17 +26,14 @@ _MOST_ROWS, _MOST_COLUMNS, _MOST_TRACES = 30, 10, 4
 _PIXELS_PER_INCH = 110
 
 
-class Verdict(NamedTuple):
-    """Whether to trust a fit: a level ("good", "fair" or "poor"), a sentence, and the reasons."""
-
-    level: str
-    headline: str
-    reasons: list[str]
-
-
 def describe(estimator: Any) -> Story:
     """Return what the estimator's model family has to say about it."""
-    return import_module(f"bscc_models.{estimator._report_module}").describe(estimator)
+    return estimator._story()
+
+
+def judge(estimator: Any, story: Story | None = None) -> Verdict:
+    """Return the estimator's verdict, which does not depend on its story."""
+    return estimator.verdict_
 
 
 def write_report(estimator: Any, path: str | Path) -> Path:
@@ -55,9 +51,9 @@ def render_page(estimator: Any, source: str | None = None, notes: Sequence[str] 
         model=type(estimator).__name__,
         source=source,
         notes=notes,
-        verdict=judge(estimator, story),
+        verdict=estimator.verdict_,
         sections=[rendered(section) for section in story.sections],
-        checks=_checks(estimator, story) if sampled else [],
+        checks=[_check_table(estimator), *(_chain_sections(estimator, story) if sampled else [])],
         settings=settings(estimator) | seed,
         versions=versions(),
     )
@@ -65,38 +61,16 @@ def render_page(estimator: Any, source: str | None = None, notes: Sequence[str] 
 
 def render_card(estimator: Any) -> str:
     """Return the answer and the verdict as a fragment of HTML, for a notebook."""
-    story = describe(estimator)
-    verdict = judge(estimator, story)
+    story, verdict = describe(estimator), estimator.verdict_
     return template("card.html").render(story=story, verdict=verdict, call=repr(estimator))
 
 
-def judge(estimator: Any, story: Story) -> Verdict:
-    """Weigh the chains' diagnostics and the model family's own cautions."""
-    diagnostics = getattr(estimator, "diagnostics_", None)
-    reasons = list(story.cautions)
-    if diagnostics is None:
-        reasons.append("This fit is one best estimate. No posterior was sampled.")
-    elif not diagnostics.converged:
-        reasons = [*diagnostics.problems, diagnostics.advice, *reasons]
-        return Verdict("poor", "Do not rely on this yet: the chains have not mixed.", reasons)
-    elif (table := diagnostics.table.dropna()).empty:
-        reasons.append("Every chain stayed at the same values throughout.")
-    else:
-        reasons.append(
-            f"The chains agree (R-hat at most {table['r_hat'].max():.3f}) and give at least "
-            f"{table['ess_bulk'].min():,.0f} effective draws."
-        )
-        if (table["status"] == "fair").any():
-            reasons[-1] += (
-                " That is enough for the estimates. For steadier intervals, raise num_samples "
-                f"until these reach {GOOD_R_HAT} and {GOOD_ESS}."
-            )
-    if story.cautions:
-        return Verdict("fair", "Use this with care.", reasons)
-    return Verdict("good", "The checks found no problem.", reasons)
+def _check_table(estimator: Any) -> dict[str, Any]:
+    text = "What the verdict rests on. The advice for a failed check stands at the top of the page."
+    return rendered(Section("The checks", text, table=estimator.checks_.drop(columns="advice")))
 
 
-def _checks(estimator: Any, story: Story) -> list[dict[str, Any]]:
+def _chain_sections(estimator: Any, story: Story) -> list[dict[str, Any]]:
     """Return the sections on the sampler and on the fit to the data."""
     posterior, table = estimator.idata_["posterior"], estimator.diagnostics_.table
     extent = (

@@ -1,8 +1,7 @@
 """What a model family tells the page.
 
-An estimator's ``_report_module`` names a module of this package with one function,
-``describe(estimator) -> Story``. It must be cheap, since notebooks call it to show the estimator:
-the work of each picture belongs inside its ``draw``.
+An estimator's ``_story`` returns a `Story`. It must be cheap, since notebooks call it to show the
+estimator: the work of each picture belongs inside its ``draw``.
 """
 
 from collections.abc import Callable, Sequence
@@ -48,7 +47,7 @@ class Story:
         Short paragraphs for a reader who knows the data and not the method.
     sections : sequence of Section
     cautions : sequence of str
-        Reasons to doubt this particular fit, each with what to change. Poor mixing is added.
+        The advice of the failed checks (see `cautions`). The page shows it through the verdict.
     limits : sequence of str
         What holds for every fit of this kind, such as what the probabilities are conditional on.
     predictive : callable, optional
@@ -64,11 +63,6 @@ class Story:
     predictive: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
 
-def solver_cautions(model: Any) -> list[str]:
-    """Say so if a convex fit stopped at its iteration limit."""
-    if model.converged_:
-        return []
-    return [
-        f"The solver stopped at its limit, with a duality gap of {model.duality_gap_:.3g} on an "
-        f"objective of {model.objective_:.4g}. Raise max_iter."
-    ]
+def cautions(model: Any) -> list[str]:
+    """Return the advice of the family's checks that a fit fails."""
+    return [check.advice for check in model._checks() if not check.passed]

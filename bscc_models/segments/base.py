@@ -12,6 +12,9 @@ from bscc_models.estimators.encoding import Encoding, as_frame, column_names
 from bscc_models.estimators.folds import make_folds
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.places import Places
+from bscc_models.posterior.verdict import Check
+from bscc_models.report.story import Story
+from bscc_models.segments.checks import segment_checks
 from bscc_models.segments.fitted import FittedNetworkLasso
 from bscc_models.segments.fusion import SegmentSettings, SegmentSolver
 from bscc_models.segments.tuning import Observations, cross_validate
@@ -31,8 +34,6 @@ BOUNDED_PRIORS = ("double_pareto", "laplace", "neg")
 
 class NetworkLasso(FittedNetworkLasso):
     """The base of `NetworkLassoClassifier` and `NetworkLassoRegressor`."""
-
-    _report_module = "segments.story"
 
     graph_features: Any
     covariates: Any
@@ -77,6 +78,14 @@ class NetworkLasso(FittedNetworkLasso):
         coef = self._node_coef[self.nodes_]
         self.intercept_, self.coef_ = coef[:, 0].copy(), coef[:, 1:].copy()
         self.segments_ = self._segment_table(solver, coef)
+
+    def _checks(self) -> list[Check]:
+        return segment_checks(self)
+
+    def _story(self) -> Story:
+        from bscc_models.segments.story import describe
+
+        return describe(self)
 
     def _check_settings(self) -> None:
         check_choice("method", self.method, ["iwls", "admm", "gibbs"])

@@ -125,7 +125,7 @@ class NetworkLassoRegressor(RegressorMixin, NetworkLasso):
                 f"{np.flatnonzero(wrong)[0]}. Correct it, or use family='gaussian'."
             )
         self._fit(X, values, family, "deviance")
-        return self
+        return self._conclude()
 
     def predict(self, X: Any) -> np.ndarray:
         """Return each row's expected response."""
@@ -199,7 +199,7 @@ class NetworkLassoClassifier(ClassifierMixin, NetworkLasso):
         else:
             eta = self.intercept_ + np.sum(self.coef_ * self._covariates, axis=1)
             self.threshold_ = best_cutoff(outcomes, FAMILIES["logistic"].mean(eta))
-        return self
+        return self._conclude()
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the probabilities of ``classes_``, of shape (rows, 2)."""

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from sklearn.metrics import roc_auc_score
 
 from bscc_models._wording import counted, listing
-from bscc_models.report.story import Section, Story, solver_cautions
+from bscc_models.report.story import Section, Story, cautions
+from bscc_models.segments.checks import held_out_scores
 from bscc_models.segments.plots import (
     MOST_SEGMENTS,
     MOST_TERMS,
@@ -16,27 +16,8 @@ from bscc_models.segments.plots import (
     plot_segment_coefficients,
     plot_segments,
 )
-from bscc_models.solvers.fusion.families import FAMILIES
 
-_READABLE = 30
-_LEAST_NOISE_SHARE = 0.1  # of the held-out error
 _MODELS = {"logistic": "logistic", "gaussian": "linear", "poisson": "Poisson"}
-
-
-def held_out_scores(model: Any) -> dict[str, float]:
-    """Return the out-of-fold scores of the segments and of one global model; none without folds."""
-    if model.held_out_ is None:
-        return {}
-    rows, *predictions = model.held_out_
-    y, family = model._y[rows], FAMILIES[model.family_]
-    scores = {}
-    for prefix, means in zip(("", "global_"), predictions, strict=True):
-        low, high = family.support
-        eta = family.link(np.clip(means, low + 1e-12, high - 1e-12))
-        scores[f"{prefix}deviance"] = float(family.deviance(y, eta).mean())
-        if model.family_ == "logistic" and np.ptp(y) > 0:
-            scores[f"{prefix}auc"] = float(roc_auc_score(y, means))
-    return scores
 
 
 def describe(model: Any) -> Story:
@@ -82,7 +63,7 @@ def describe(model: Any) -> Story:
     if sampled and scores:
         limits.append("The held-out checks are of the penalised fit, not of the posterior mean.")
     predictive = (lambda: (model._y, model.posterior_predictive())) if sampled else None
-    return Story(title, answer, _sections(model), _cautions(model, scores), limits, predictive)
+    return Story(title, answer, _sections(model), cautions(model), limits, predictive)
 
 
 def _sections(model: Any) -> list[Section]:
@@ -128,33 +109,3 @@ def _sections(model: Any) -> list[Section]:
             )
         )
     return sections
-
-
-def _cautions(model: Any, scores: dict[str, float]) -> list[str]:
-    cautions, sizes = solver_cautions(model), model.segments_["size"]
-    if not scores:
-        cautions.append("No rows were held out to check this penalty. Fit with alpha='cv'.")
-    elif model.n_clusters_ > 1 and scores["deviance"] >= scores["global_deviance"]:
-        cautions.append(
-            "The segments predict held-out rows no better than one model does. Use one model, or "
-            "try other graph features."
-        )
-    if scores and model.family_ == "gaussian" and hasattr(model, "idata_"):
-        sigma2 = float(model.idata_["posterior"]["sigma2"].median())
-        if sigma2 < _LEAST_NOISE_SHARE * scores["deviance"]:
-            cautions.append(
-                f"Each place's own coefficients absorb nearly all the noise: sigma2 is "
-                f"{sigma2:.2g}, but the held-out error {scores['deviance']:.2g}. Judge predictions "
-                "by the latter, and read the segments' coefficients, not single rows'."
-            )
-    if model.n_clusters_ > _READABLE and sizes.median() < 5 * len(model._term_names()):
-        cautions.append(
-            "The coefficients seem to change gradually, so the many small segments suit prediction "
-            "but not reading. Set min_segment_size (--min-segment-size) for a few large ones."
-        )
-    elif n_small := int((sizes < 3 * len(model._term_names())).sum()):
-        cautions.append(
-            f"Too few rows for their coefficients to be read: {counted(n_small, 'segment')}. "
-            "Raise min_segment_size (--min-segment-size), or use fewer covariates."
-        )
-    return cautions

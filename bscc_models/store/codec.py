@@ -136,9 +136,8 @@ def _estimator(name: str, fields: dict[str, Any]) -> Estimator:
     cls = getattr(bscc_models, name, None)
     if not (isinstance(cls, type) and issubclass(cls, Estimator)):
         raise ValueError(f"there is no estimator {name!r}")
-    estimator = cls()  # arguments added since the file was written get their defaults
-    for attribute, value in fields.items():
-        setattr(estimator, attribute, value)
+    estimator = cls.__new__(cls)
+    estimator.__setstate__(fields)
     return estimator
 
 

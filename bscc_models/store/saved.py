@@ -13,7 +13,7 @@ from bscc_models import __version__
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import Estimator
 from bscc_models.store.atomic import write_file
-from bscc_models.store.codec import Encoder, decode
+from bscc_models.store.codec import Encoder, _estimator, decode
 
 FORMAT_VERSION = 1
 MODEL_FILE = "model.nc"
@@ -101,15 +101,17 @@ def _check_version(path: Path, attributes: dict[Any, Any]) -> None:
 
 def _rebuild(groups: dict[str, xr.Dataset]) -> Estimator:
     arrays = {str(name): variable.to_numpy() for name, variable in groups[_GROUP].items()}
-    manifest = decode(json.loads(arrays["manifest"].tobytes()), arrays)
-    estimator = manifest["estimator"]
+    manifest = json.loads(arrays["manifest"].tobytes())
+    stored, labels, names = manifest["values"]
+    labels, names = decode([labels, names], arrays)
     draws = {
-        name: labels.assign({key: groups[name][key].variable for key in manifest["names"][name]})
-        for name, labels in manifest["labels"].items()
+        name: group.assign({key: groups[name][key].variable for key in names[name]})
+        for name, group in labels.items()
     }
+    fields = {name: decode(value, arrays) for name, value in stored["fields"].items()}
     if draws:
-        estimator.idata_ = xr.DataTree.from_dict(draws)
-    return estimator
+        fields["idata_"] = xr.DataTree.from_dict(draws)
+    return _estimator(stored["class"], fields)
 
 
 def _portable(estimator: Any) -> Any:

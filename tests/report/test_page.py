@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import bscc_models as bm
 from bscc_models import report
 from bscc_models.posterior.diagnostics import diagnose
-from bscc_models.report.page import describe, judge, render_page
+from bscc_models.report.page import describe, render_page
 from bscc_models.report.story import Section, Story
 from tests.cases import NAMES, blobs, case, fitted
 
@@ -131,7 +131,7 @@ def test_unmixed_chains_head_the_verdict_with_their_remedy():
     model = copy.deepcopy(fitted("BayesianConvexClustering"))
     model.idata_["posterior"]["sigma2"][0] += 100
     model.diagnostics_ = diagnose(model.idata_)
-    verdict = judge(model, describe(model))
+    verdict = model.verdict_
     assert verdict.level == "poor"
     assert "Raise num_warmup" in " ".join(verdict.reasons)
 
