@@ -1,0 +1,132 @@
+"""What the denoiser hands to each of its hierarchies, and what it asks of them in return."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+
+from bscc_models.graphs.graph import Graph
+from samplers.scales import ScalePrior
+
+
+class Observations(NamedTuple):
+    """Checked data on the user's scale. On a chain, the nodes are in its order.
+
+    Attributes
+    ----------
+    y : (p,) or (p, d)
+        NaN where missing.
+    exposure : (p,)
+        Positive everywhere, also at missing nodes.
+    covariates : (p, q)
+        Centred, complete and of full rank; q may be 0.
+    reference : scalar or (d,)
+        The level on the link's scale that ``cluster_value`` is measured from.
+    """
+
+    family: str
+    graph: Graph
+    y: np.ndarray
+    exposure: np.ndarray
+    covariates: np.ndarray
+    reference: Any
+
+
+class Settings(NamedTuple):
+    """The estimator's checked arguments.
+
+    Attributes
+    ----------
+    fixed_baseline : bool
+        Whether regions are shrunk towards the reference, rather than towards a sampled level.
+    weights : (m,) or None
+        Of the edges, in the prior on forests.
+    chains : callable
+        Takes defaults for ``num_warmup``, ``num_samples`` and ``thinning``, and returns the
+        keywords of ``run_chains``.
+    """
+
+    noise: str
+    period: float | None
+    c: float
+    tau0: float
+    shrinkage: ScalePrior
+    fixed_baseline: bool
+    algorithm: str
+    forest: str
+    weights: np.ndarray | None
+    max_clusters: int
+    chains: Callable[..., dict[str, Any]]
+
+
+class Sampled(NamedTuple):
+    """A hierarchy's posterior, on the user's scale.
+
+    Attributes
+    ----------
+    draws, stats : dict of arrays, each (chain, draw, ...)
+        Always ``labels``, ``n_clusters``, ``cluster_value`` and ``tau``; ``sigma2`` for
+        measurements, and ``covariate_coef`` if there are covariates.
+    constants : dict of arrays
+        What else is needed to read the draws. It becomes the group ``constant_data``.
+    dims : dict
+        The names of the axes of draws and constants, such as ``node``, ``cluster``, ``covariate``
+        and ``signal``.
+    outliers : (p,)
+        The probability that each node is one.
+    features : tuple of str
+        What the data showed beyond the paper's model, in words that complete "The fit allows
+        for ...". Empty if nothing.
+    correlated : bool
+        Whether correlated noise is among them.
+    watch : tuple of str
+        The sites that convergence is judged on, beside the signal and ``n_clusters``.
+    """
+
+    draws: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
+    constants: dict[str, np.ndarray]
+    dims: dict[str, list[str]]
+    outliers: np.ndarray
+    features: tuple[str, ...] = ()
+    correlated: bool = False
+    watch: tuple[str, ...] = ()
+
+
+class Parts(NamedTuple):
+    """Draws of what makes up the signal on the link's scale, beside the reference and covariates.
+
+    Each is of shape (chain · draw, nodes) or (chain · draw, nodes, d), or is the number 0.
+    """
+
+    regions: Any
+    background: Any = 0.0
+
+
+class Route(Protocol):
+    """A module that samples one hierarchy and reads its draws. ``rows`` index pooled draws."""
+
+    def sample(self, data: Observations, settings: Settings) -> Sampled:
+        """Run the chains."""
+
+    def parts(self, idata: xr.DataTree, nodes: slice | np.ndarray) -> Parts:
+        """Return the draws of some nodes' signal."""
+
+    def log_likelihood(
+        self, idata: xr.DataTree, data: Observations, rows: np.ndarray
+    ) -> np.ndarray:
+        """Return each node's log density given the others, (rows, p); anything where missing."""
+
+    def replicate(
+        self, idata: xr.DataTree, data: Observations, rows: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Simulate data at every node, (rows, *y.shape)."""
+
+    def scores(
+        self, idata: xr.DataTree, data: Observations, rows: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return residuals that are independent standard normals if the model is right.
+
+        They are of shape (rows, *y.shape), and NaN at missing nodes and at a draw's outliers.
+        """
