@@ -16,6 +16,7 @@ from scipy import sparse
 from bscc_models._memory import available_memory, format_bytes
 from bscc_models._wording import counted, listing, suggestion
 from bscc_models.errors import InputError, InputWarning
+from bscc_models.inputs.frames import counts_rows, to_pandas
 
 # Beyond this a sum of squares overflows.
 _LARGEST = 1e150
@@ -171,13 +172,13 @@ def _unpack(data: Any, name: str) -> tuple[np.ndarray, np.ndarray | None, np.nda
     """Split any table or vector into cells, column names and row ids."""
     if sparse.issparse(data):
         raise InputError(f"{name} is sparse, which is not supported. Pass {name}.toarray().")
-    names = ids = None
+    data, names, ids = to_pandas(data), None, None
     if isinstance(data, pd.DataFrame | pd.Series):
-        if not data.index.equals(pd.RangeIndex(len(data))):
+        if not counts_rows(data.index):
             ids = data.index.to_flat_index().to_numpy()
         columns = [data.name] if isinstance(data, pd.Series) else list(data.columns)
     else:
-        columns = list(getattr(data, "column_names", getattr(data, "columns", [])))
+        columns = []
     if any(isinstance(column, str) for column in columns):
         names = np.array([str(column) for column in columns], dtype=object)
     if np.ma.isMaskedArray(data):

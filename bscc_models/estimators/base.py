@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import listing
 from bscc_models.errors import ConvergenceWarning, InputError, ModelWarning
+from bscc_models.inputs.frames import to_pandas
 from bscc_models.posterior.diagnostics import diagnose, summarize
 from bscc_models.posterior.verdict import Check, Verdict, tabulate, weigh
 from bscc_models.validation import CheckedTable, check_integer, check_number, check_table
@@ -123,8 +124,8 @@ class Estimator(BaseEstimator):
     def _new_table(self, X: Any, *, allow_missing: bool = False) -> np.ndarray:
         """Check a table given after ``fit``. A data frame's columns are matched by name."""
         check_is_fitted(self)
-        names = getattr(self, "feature_names_in_", None)
-        if names is not None and isinstance(X, pd.DataFrame) and X.columns.dtype.kind == "O":
+        names, X = getattr(self, "feature_names_in_", None), to_pandas(X)
+        if names is not None and any(isinstance(name, str) for name in getattr(X, "columns", [])):
             X = X.rename(columns=str)
             if absent := [name for name in names if name not in X.columns]:
                 raise InputError(f"X lacks columns that the fit used: {listing(absent)}.")

@@ -1,5 +1,6 @@
-"""Tables with text columns, as numbers."""
+"""Tables with categories and dates, as numbers."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from numbers import Integral
@@ -10,15 +11,19 @@ import pandas as pd
 
 from bscc_models._wording import listing, suggestion
 from bscc_models.errors import InputError, InputWarning
+from bscc_models.inputs.dates import as_days, day_comes_first, holds_dates
+from bscc_models.inputs.frames import to_pandas
+from bscc_models.inputs.ids import canonical
 from bscc_models.validation import check_memory, check_table
 
 MOSTLY_NUMBERS = 0.7  # a column with this share of numbers has typing slips, not categories
+FEW_LEVELS = 12  # unless it has so few values, and its words are levels such as 4+ or are common
+_OPEN_LEVEL = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(\+|or \w+|(-|–|to) ?\d+)")
 
 
 def as_frame(X: Any) -> tuple[pd.DataFrame, bool]:
     """Return any table as a frame with text for column names, and whether it had names."""
-    if hasattr(X, "to_pandas"):
-        X = X.to_pandas()
+    X = to_pandas(X)
     if isinstance(X, pd.DataFrame) and any(isinstance(name, str) for name in X.columns):
         frame = X.rename(columns=str)
         if frame.columns.has_duplicates:
@@ -27,12 +32,16 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, bool]:
         return frame, True
     cells = np.asarray(X, dtype=object) if isinstance(X, list | tuple | pd.DataFrame) else X
     has_text = getattr(cells, "ndim", 0) == 2 and cells.dtype.kind in "OU"
-    if not (has_text and any(isinstance(cell, str) for cell in cells.flat)):
+    has_dates = isinstance(X, pd.DataFrame) and any(dtype.kind in "mM" for dtype in X.dtypes)
+    if not (has_dates or (has_text and any(isinstance(cell, str) for cell in cells.flat))):
         cells = check_table(X).values
     index = X.index if isinstance(X, pd.DataFrame) else None
     frame = pd.DataFrame(cells, index, [f"x{j}" for j in range(cells.shape[1])])
     for name in frame.columns if has_text else []:
-        if (numbers := pd.to_numeric(frame[name], errors="coerce")).notna().all():
+        if (
+            not holds_dates(frame[name])
+            and (numbers := pd.to_numeric(frame[name], errors="coerce")).notna().all()
+        ):
             frame[name] = numbers
     return frame, False
 
@@ -53,8 +62,34 @@ def column_names(given: Any, frame: pd.DataFrame, argument: str) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def categorical_columns(frame: pd.DataFrame, categorical: Any = None) -> list[str]:
+    """Return the columns that hold categories: those declared, and those of text but not dates."""
+    declared = [] if categorical is None else column_names(categorical, frame, "categorical")
+    return [name for name in frame.columns if name in declared or _is_text(frame[name])]
+
+
+def levels_of(column: pd.Series) -> pd.Series:
+    """Return each cell's level as text, in which 1, 1.0 and "1" agree. Missing cells stay NaN."""
+    codes, cells = pd.factorize(column)
+    texts = np.array([*map(_level, cells), np.nan], dtype=object)
+    return pd.Series(texts[codes], column.index, object, column.name)
+
+
+def level_codes(column: pd.Series, levels: Sequence[str]) -> np.ndarray:
+    """Return each cell's place among the levels, or -1 if it is missing or none of them.
+
+    Where that is unambiguous, a cell also matches apart from case and leading zeros, which a
+    round trip through a file may change.
+    """
+    codes, texts = pd.factorize(levels_of(column))
+    exact = {_level(level): at for at, level in enumerate(levels)}
+    keys = pd.Series([_loosely(level) for level in levels]).drop_duplicates(keep=False)
+    loose = dict(zip(keys, keys.index, strict=True))
+    return np.array([*(exact.get(t, loose.get(_loosely(t), -1)) for t in texts), -1])[codes]
+
+
 class Encoding(NamedTuple):
-    """Some columns of a table, with indicator columns in place of text.
+    """Some columns of a table, with indicator columns in place of categories, and days of dates.
 
     Attributes
     ----------
@@ -63,24 +98,33 @@ class Encoding(NamedTuple):
         For each text column, the share of fitted rows at each level that has an indicator.
     baselines : dict
         For each text column, the level that has none, if any.
+    dates : dict
+        For each column of dates, whether the fitted ones proved that the day is written first.
     """
 
     columns: list[str]
     levels: dict[str, dict[str, float]]
     baselines: dict[str, str]
+    dates: dict[str, bool | None] = {}  # noqa: RUF012 (never changed)
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, columns: Sequence[str], baseline: bool) -> "Encoding":
+    def of(
+        cls, frame: pd.DataFrame, columns: Sequence[str], baseline: bool, categorical: Any = None
+    ) -> "Encoding":
         """Learn the levels. With ``baseline``, each column's first level has no indicator."""
         levels, baselines = {}, {}
-        for name in (name for name in columns if _is_text(frame[name])):
-            levels[name] = _text(frame[name]).value_counts(normalize=True).sort_index().to_dict()
+        categories = categorical_columns(frame, categorical)
+        others = (frame[name] for name in columns if name not in categories)
+        dates = {str(each.name): day_comes_first(each) for each in others if holds_dates(each)}
+        for name in (name for name in columns if name in categories):
+            shares = levels_of(_complete(frame[name])).value_counts(normalize=True)
+            levels[name] = shares.sort_index().to_dict()
             if baseline:
                 baselines[name] = next(iter(levels[name]))
                 del levels[name][baselines[name]]
         width = sum(map(len, levels.values()))
         check_memory(32 * len(frame) * width, "Encoding the text", "Leave out columns of names.")
-        return cls(list(columns), levels, baselines)
+        return cls(list(columns), levels, baselines, dates)
 
     @property
     def names(self) -> list[str]:
@@ -101,34 +145,72 @@ class Encoding(NamedTuple):
         """Return the encoded columns. A level that the fit never saw counts as the average one."""
         encoded = np.empty((len(frame), len(self.names)))
         if numeric := [name for name in self.columns if name not in self.levels]:
-            encoded[:, ~self.indicators] = check_table(frame[numeric]).values
+            days = {name: self._days(frame[name]) for name in self.dates}
+            encoded[:, ~self.indicators] = _numbers(frame[numeric].assign(**days))
         blocks = []
         for name, shares in self.levels.items():
-            text = _text(frame[name]).to_numpy(dtype=object)
-            at = pd.Index(list(shares), dtype=object).get_indexer(text)
+            known = [*shares, self.baselines[name]] if name in self.baselines else list(shares)
+            at = level_codes(_complete(frame[name]), known)
             blocks.append((at[:, None] == np.arange(len(shares))).astype(float))
-            if (unseen := (at < 0) & (text != self.baselines.get(name))).any():
+            if (unseen := at < 0).any():
                 blocks[-1][unseen] = list(shares.values())
-                message = f"Column {name!r} has {listing(pd.unique(text[unseen]))}, which the fit"
+                message = (
+                    f"Column {name!r} has {listing(frame[name][unseen].unique())}, which the fit"
+                )
                 warnings.warn(f"{message} never saw; the average level stands in.", InputWarning, 2)
         if blocks:
             encoded[:, self.indicators] = np.hstack(blocks)
         return encoded
 
+    def _days(self, column: pd.Series) -> np.ndarray:
+        name = str(column.name)
+        days = as_days(_complete(column), f"Column {name!r}", self.dates[name])
+        if days is None:
+            raise InputError(
+                f"Column {name!r} held dates in the fit, but now has {str(column.iloc[0])!r}. "
+                "Write dates as 2020-12-31."
+            )
+        return days
+
+
+def _numbers(frame: pd.DataFrame) -> np.ndarray:
+    try:
+        return check_table(frame).values
+    except InputError as error:
+        if "is not a number" not in str(error):
+            raise
+        raise InputError(f"{error} If it holds categories, name it in categorical=.") from None
+
 
 def _is_text(column: pd.Series) -> bool:
+    if column.dtype.kind != "O" or holds_dates(column):
+        return False
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
-    if column.dtype.kind != "O" or not any(isinstance(cell, str) for cell in column):
+    if not any(isinstance(cell, str) for cell in column):
         return False
-    share = pd.to_numeric(column.dropna(), errors="coerce").notna().mean()
-    return bool(share < MOSTLY_NUMBERS)
+    cells = column.dropna()
+    words = levels_of(cells[pd.to_numeric(cells, errors="coerce").isna()]).value_counts()
+    if words.sum() > (1 - MOSTLY_NUMBERS) * len(cells):
+        return True
+    if words.empty or levels_of(cells).nunique() > FEW_LEVELS:
+        return False
+    common = max(3, 0.05 * len(cells))
+    return all(n >= common or _OPEN_LEVEL.fullmatch(str(word)) for word, n in words.items())
 
 
-def _text(column: pd.Series) -> pd.Series:
+def _level(cell: Any) -> str:
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(cell).strip())
+
+
+def _loosely(level: str) -> str:
+    return {"true": "1", "false": "0"}.get(key := canonical(level), key)
+
+
+def _complete(column: pd.Series) -> pd.Series:
     if column.isna().any():
         raise InputError(
             f"X has a missing value at row {column.index[column.isna()].tolist()[0]!r}, column "
             f"{column.name!r}. Fill it in, with a level such as 'unknown', or remove the row."
         )
-    return column.astype(str).str.strip()
+    return column

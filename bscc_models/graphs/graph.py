@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 from collections.abc import Sequence
@@ -15,7 +16,10 @@ from scipy.sparse.csgraph import connected_components
 
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
-from bscc_models.validation import check_integer, check_memory
+from bscc_models.graphs import sphere
+from bscc_models.inputs.frames import index_of, to_pandas
+from bscc_models.inputs.ids import written
+from bscc_models.validation import check_choice, check_integer, check_memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +34,7 @@ class Graph:
     weights : ndarray of shape (n_edges,)
         Positive; all 1 unless given.
     ids : tuple of str, optional
-        The nodes' names.
+        The nodes' names; in a product, pairs of names.
     coordinates : ndarray of shape (n_nodes, 2), optional
         Where to draw the nodes.
     shape : tuple of int, optional
@@ -38,6 +42,13 @@ class Graph:
     edges_only : bool
         Whether the nodes are known only from a list of edges, which says nothing of their order
         and leaves out those that have no edge. `aligned` settles both.
+    loose_ids : bool
+        Whether the ids came along unasked, as a frame's index or NetworkX's 0, 1, 2, ... do. They
+        match data with the same ids, and other data by position.
+    factors : pair of Graph, optional
+        The two graphs of which this one is the product.
+    chain_order : ndarray of shape (n_nodes,), optional
+        For a chain whose nodes were renumbered, its nodes from first to last; see `sequence`.
 
     Examples
     --------
@@ -48,10 +59,13 @@ class Graph:
     n_nodes: int
     edges: np.ndarray
     weights: np.ndarray
-    ids: tuple[str, ...] | None = None
+    ids: tuple[Any, ...] | None = None
     coordinates: np.ndarray | None = None
     shape: tuple[int, ...] | None = None
     edges_only: bool = False
+    loose_ids: bool = False
+    factors: tuple[Graph, Graph] | None = None
+    chain_order: np.ndarray | None = None
 
     @classmethod
     def from_edges(
@@ -116,18 +130,60 @@ class Graph:
         return cls(int(n), edges, np.ones(len(edges)))
 
     @classmethod
-    def knn(cls, X: ArrayLike, k: int) -> Graph:
-        """Join each row of ``X`` to its ``k`` nearest other rows."""
+    def knn(cls, X: ArrayLike, k: int, metric: str = "auto") -> Graph:
+        """Join each row of ``X`` to its ``k`` nearest other rows. A frame's index names the nodes.
+
+        Parameters
+        ----------
+        metric : {"auto", "euclidean", "haversine"}
+            "haversine" measures along the globe. It takes two columns in degrees, by their names
+            or else longitude first. "auto" is that for two columns named like lon and lat.
+        """
         from bscc_models.graphs.neighbors import nearest_neighbors
 
-        points = np.asarray(X, dtype=float)
+        check_choice("metric", metric, ("auto", "euclidean", "haversine"))
+        table = to_pandas(X)
+        points = np.asarray(table, dtype=float)
         points = points.reshape(len(points), -1)
         if not np.isfinite(points).all():
             row = int(np.flatnonzero(~np.isfinite(points).all(axis=1))[0])
             raise InputError(f"Row {row} has a missing or infinite coordinate; fill or drop it.")
-        k = check_integer("k", k)
-        graph = cls.from_neighbors(nearest_neighbors(points, k)[1])
-        return replace(graph, coordinates=points) if points.shape[1] == 2 else graph
+        plane = points if points.shape[1] == 2 else None
+        if pair := sphere.columns_for(metric, getattr(table, "columns", None), points):
+            points = sphere.on_sphere(*points[:, pair].T)
+            plane = sphere.flat_map(points)
+        graph = cls.from_neighbors(nearest_neighbors(points, check_integer("k", k))[1])
+        index = index_of(X)
+        ids = tuple(map(written, index)) if index is not None and index.is_unique else None
+        return replace(graph, ids=ids, coordinates=plane, loose_ids=ids is not None)
+
+    @classmethod
+    def product(cls, a: Any, b: Any) -> Graph:
+        """Pair each node of ``a`` with each of ``b``, such as a map with a chain of years.
+
+        Two pairs are joined if they agree in one part and are neighbours in the other. Pair (i, j)
+        is node ``i * b.n_nodes + j``. Data indexed by pairs (a MultiIndex) match in any order.
+
+        Examples
+        --------
+        >>> Graph.product(Graph.from_edges([("york", "hull")]), Graph.chain(2)).ids
+        (('york', 0), ('york', 1), ('hull', 0), ('hull', 1))
+        """
+        from bscc_models.graphs.convert import as_graph
+
+        a, b = as_graph(a), as_graph(b)
+        n_edges = a.n_edges * b.n_nodes + b.n_edges * a.n_nodes
+        size = a.n_nodes * b.n_nodes
+        check_memory(150 * (n_edges + size), f"A product of {size:,} nodes", "Use smaller graphs.")
+        cells = np.arange(size).reshape(a.n_nodes, b.n_nodes)
+        ends = [cells[a.edges].swapaxes(1, 2), cells[:, b.edges]]
+        weights = np.r_[a.weights.repeat(b.n_nodes), np.tile(b.weights, a.n_nodes)]
+        return replace(
+            cls.from_edges(np.vstack([each.reshape(-1, 2) for each in ends]), size, weights),
+            ids=tuple(itertools.product(*(each.ids or range(each.n_nodes) for each in (a, b)))),
+            shape=a.shape + b.shape if a.shape and b.shape else None,
+            factors=(a, b),
+        )
 
     @classmethod
     def from_neighbors(cls, neighbors: np.ndarray) -> Graph:
@@ -145,6 +201,11 @@ class Graph:
     @property
     def n_edges(self) -> int:
         return len(self.edges)
+
+    @property
+    def sequence(self) -> np.ndarray | None:
+        """A chain's nodes from first to last; None if the graph was not built as a chain."""
+        return np.arange(self.n_nodes) if self.shape == (self.n_nodes,) else self.chain_order
 
     def adjacency(self, weights: np.ndarray | None = None) -> sparse.csr_array:
         """Return the symmetric (n_nodes, n_nodes) matrix of these weights, or the graph's own."""
@@ -186,16 +247,17 @@ class Graph:
         """
         from bscc_models.graphs.matching import match_ids
 
-        wanted = tuple(str(name) for name in ids)
-        return self.renumbered(match_ids(self, wanted), len(wanted), wanted)
+        return self.renumbered(match_ids(self, ids), len(ids), tuple(map(written, ids)))
 
     def renumbered(
         self, places: np.ndarray, n_nodes: int, ids: tuple[str, ...] | None = None
     ) -> Graph:
         """Move node i to ``places[i]`` among ``n_nodes`` nodes; any others have no edges."""
         if n_nodes == self.n_nodes and np.array_equal(places, np.arange(n_nodes)):
-            return replace(self, ids=ids, edges_only=False)
+            return replace(self, ids=ids, edges_only=False, loose_ids=False)
         graph = Graph.from_edges(places[self.edges], n_nodes, self.weights)
+        if self.sequence is not None and n_nodes == self.n_nodes:
+            graph = replace(graph, chain_order=places[self.sequence])
         if self.coordinates is None or n_nodes != self.n_nodes:
             return replace(graph, ids=ids)
         return replace(graph, ids=ids, coordinates=self.coordinates[np.argsort(places)])
@@ -212,7 +274,7 @@ def _numbered(
         pairs = np.empty((0, 2), dtype=np.int64)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise InputError(f"edges must have shape (n_edges, 2); got {pairs.shape}.")
-    names = None if ids is None else tuple(str(name) for name in ids)
+    names = None if ids is None else tuple(map(written, ids))
     if names is not None and len(set(names)) < len(names):
         raise InputError("The ids repeat; each node needs a name of its own.")
     if pairs.dtype.kind in "iuf":

@@ -1,49 +1,46 @@
 """Which of the data's rows or columns each node of a graph stands for."""
 
-import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from bscc_models._wording import counted, listing
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.graphs.graph import Graph
+from bscc_models.inputs.ids import canonical, spellings, written
 
 # An edge list that lacks more of the data's nodes than this is taken to be the wrong graph.
 _MOST_ISLANDS = 0.1
 
 
-def match_ids(graph: Graph, wanted: Sequence[str]) -> np.ndarray:
+def match_ids(graph: Graph, ids: Sequence[Any]) -> np.ndarray:
     """Return each node's place among the data's ids.
 
-    Ids match as written or else apart from case and leading zeros. Nodes that are merely
-    numbered, from 0 or from 1, match ids numbered from the other, and match names by position.
+    Ids match as written or else apart from case, leading zeros and the spelling of dates. Nodes
+    that are merely numbered, from 0 or from 1, match ids numbered from the other, and match names
+    by position.
     """
+    wanted = [written(name) for name in ids]
     if repeated := [name for name, count in Counter(wanted).items() if count > 1]:
         raise InputError(
             f"The data's ids repeat ({listing(repeated)}), so they cannot be matched to the "
             "graph's nodes. Give each node one row."
         )
-    own = graph.ids or tuple(map(str, range(graph.n_nodes)))
-    ours, theirs = list(own), list(wanted)
-    if not set(ours) <= set(theirs):
-        loose = [canonical(name) for name in own], [canonical(name) for name in wanted]
-        if all(len(set(names)) == len(names) for names in loose):
-            ours, theirs = loose
+    own, ours, theirs = _keys(graph, ids)
     place = {name: index for index, name in enumerate(theirs)}
     known = sum(name in place for name in ours)
     if known == len(ours):
         return _with_islands(graph, np.array([place[name] for name in ours], dtype=int), wanted)
 
+    if by_position(graph, ids):
+        return match_numbers(graph, len(wanted))
     numbers, rows = _as_numbers(ours), _as_numbers(theirs)
-    if numbers is not None and _is_numbering(numbers, gaps=graph.edges_only):
-        if rows is not None and _is_numbering(rows):
-            if len(rows) == len(numbers) and _is_numbering(numbers):
-                return np.argsort(rows)[numbers - numbers.min()]
-        elif known < len(ours) / 2:
-            return match_numbers(graph, len(wanted))
+    numberings = [each for each in (numbers, rows) if each is not None and _is_numbering(each)]
+    if len(numberings) == 2 and len(ours) == len(theirs):
+        return np.argsort(numberings[1])[numberings[0] - numberings[0].min()]
 
     spare = set(theirs) - set(ours)
     only_graph = [name for name, key in zip(own, ours, strict=True) if key not in place]
@@ -53,6 +50,15 @@ def match_ids(graph: Graph, wanted: Sequence[str]) -> np.ndarray:
         f"Only in the graph: {listing(only_graph, 8)}. "
         f"Only in the data: {listing(only_data, 8) or 'none'}. Use the same ids in both."
     )
+
+
+def by_position(graph: Graph, ids: Sequence[Any]) -> bool:
+    """Tell whether `match_ids` goes by position: the nodes are numbered, and the data named."""
+    _, ours, theirs = _keys(graph, ids)
+    numbers, rows = _as_numbers(ours), _as_numbers(theirs)
+    if numbers is None or not _is_numbering(numbers, gaps=graph.edges_only):
+        return False
+    return (rows is None or not _is_numbering(rows)) and len({*ours} & {*theirs}) < len(ours) / 2
 
 
 def match_numbers(graph: Graph, n_nodes: int) -> np.ndarray:
@@ -79,10 +85,18 @@ def size_mismatch(graph: Graph, n_nodes: int) -> InputError:
     )
 
 
-def canonical(name: str) -> str:
-    """Spell an id so that 01001, 1001 and 1001.0 agree, as do Ashe and ASHE."""
-    number = re.fullmatch(r"0*(\d+)(\.0*)?", name.strip(), re.ASCII)
-    return number[1] if number else name.strip().casefold()
+def _keys(graph: Graph, ids: Sequence[Any]) -> tuple[Sequence[Any], list, list]:
+    """Return the nodes' names, and those and the ids in the spelling in which most agree."""
+    own, best = graph.ids or tuple(map(str, range(graph.n_nodes))), None
+    for ours, theirs in spellings(own, ids):
+        shared = len({*ours} & {*theirs})
+        distinct = len({*ours}) == len(ours) and len({*theirs}) == len(theirs)
+        if best is None or (distinct and shared > best[0]):
+            best = shared, ours, theirs
+        if best[0] == len(own):
+            break
+    assert best is not None
+    return own, best[1], best[2]
 
 
 def _as_numbers(names: Sequence[str]) -> np.ndarray | None:

@@ -1,0 +1,1 @@
+"""What data in memory say about themselves: their columns, their ids and their dates."""

@@ -1,0 +1,74 @@
+"""Frames and series of any library, as pandas with plain types."""
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+
+def to_pandas(data: Any) -> Any:
+    """Return a pandas, pyarrow, Polars or like frame or series as pandas, and all else as it is.
+
+    Nullable and Arrow columns become NumPy's, or categories, so that later steps meet few types.
+    """
+    if isinstance(data, pd.Series):
+        return _plain(data)
+    if isinstance(data, pd.DataFrame):
+        if all(isinstance(dtype, np.dtype) for dtype in data.dtypes):
+            return data
+        columns = {j: _plain(data.iloc[:, j]).array for j in range(data.shape[1])}
+        return pd.DataFrame(columns, index=data.index).set_axis(data.columns, axis=1)
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "to_pandas"):
+        return to_pandas(data.to_pandas(integer_object_nulls=True))  # restores a stored index
+    if getattr(data, "dims", None) is not None and getattr(data, "ndim", 0) == 1:  # xarray
+        return to_pandas(data.to_series())
+    wrapped = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        wrapped = wrapped.collect()
+    if isinstance(wrapped, nw.Series):
+        return _column(wrapped)
+    if isinstance(wrapped, nw.DataFrame):
+        return pd.DataFrame({name: _column(wrapped[name]) for name in wrapped.columns})
+    return data
+
+
+def index_of(data: Any) -> pd.Index | None:
+    """Return the rows' labels, even if they are only 0, 1, 2, ...; None if there is no index."""
+    if isinstance(data, pd.Index):
+        return data
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.index
+    converted = to_pandas(data)
+    if isinstance(converted, pd.DataFrame | pd.Series) and not counts_rows(converted.index):
+        return converted.index
+    return None
+
+
+def counts_rows(index: pd.Index) -> bool:
+    """Tell whether an index is 0, 1, 2, ..., which pandas gives to rows that have no ids."""
+    return index.equals(pd.RangeIndex(len(index)))
+
+
+def _column(series: "nw.Series[Any]") -> pd.Series:
+    """Convert one column by way of NumPy, which needs no pyarrow."""
+    if series.dtype in (nw.Categorical, nw.Enum):
+        return pd.Series(series.to_list(), name=series.name or None, dtype="category")
+    return pd.Series(series.to_numpy(), name=series.name or None)
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        import pyarrow
+
+        values = pyarrow.array(column.array).to_pandas(integer_object_nulls=True)
+        return values.set_axis(column.index).rename(column.name)
+    if isinstance(dtype, pd.SparseDtype):
+        return column.sparse.to_dense()
+    if hasattr(dtype, "numpy_dtype"):  # nullable; objects keep long integers whole
+        gaps = np.float64 if dtype.kind == "f" else object
+        if column.hasnans:
+            return pd.Series(column.to_numpy(gaps, na_value=np.nan), column.index, name=column.name)
+        return column.astype(dtype.numpy_dtype)
+    return column
