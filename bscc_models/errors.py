@@ -2,7 +2,14 @@
 
 from samplers.errors import NumericalError
 
-__all__ = ["ConvergenceWarning", "InputError", "InputWarning", "ModelWarning", "NumericalError"]
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "InputWarning",
+    "ModelWarning",
+    "NumericalError",
+    "PartlyReplacedError",
+]
 
 
 class InputError(ValueError):
@@ -11,6 +18,10 @@ class InputError(ValueError):
 
 class ModelWarning(UserWarning):
     """A fit failed one of its checks. The message says what to change; see ``checks_``."""
+
+
+class PartlyReplacedError(OSError):
+    """Replacing results failed, and so did undoing it. The message says where the old ones are."""
 
 
 class ConvergenceWarning(ModelWarning):

@@ -1,13 +1,18 @@
 """Writes that happen wholly or not at all."""
 
+import errno
 import os
+import secrets
 import shutil
 import signal
-import tempfile
+import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+
+from bscc_models._wording import listing
+from bscc_models.errors import PartlyReplacedError
 
 STAGING_PREFIX = ".bscc-partial-"
 
@@ -18,8 +23,76 @@ def write_file(path: str | Path, content: bytes) -> Path:
     target = path.resolve()
     with staging(target.parent) as folder:
         write_through(folder / target.name, content)
-        os.replace(folder / target.name, target)
+        _move(folder / target.name, target)
     return path
+
+
+def write_files(folder: Path, files: Mapping[str, bytes], stale: Collection[str] = ()) -> None:
+    """Remove the ``stale`` files of a folder and put in ``files``, in order, or change nothing."""
+    is_new = not folder.exists()
+    with staging(folder.parent if is_new else folder) as stage:
+        new, old = stage / "new", stage / "old"
+        new.mkdir()
+        for name, content in files.items():
+            write_through(new / name, content)
+        if is_new:
+            os.rename(new, folder)
+            return
+        old.mkdir()
+        names = [*sorted(name for name in stale if os.path.lexists(folder / name)), *files]
+        for name in names:
+            _keep(folder / name, old / name)
+        changed: list[str] = []
+        with uninterrupted():
+            try:
+                for name in names:
+                    _move(new / name if name in files else None, folder / name)
+                    changed.append(name)
+            except BaseException as error:
+                _roll_back(folder, old, changed, error)
+                raise
+
+
+def _keep(path: Path, copy: Path) -> None:
+    """Give a file, if it is there, a second name. It stays in place, so a kill cannot lose it."""
+    if os.path.lexists(path):
+        try:
+            os.link(path, copy, follow_symlinks=False)
+        except (OSError, NotImplementedError):  # FAT and many network drives have no hard links
+            shutil.copy2(path, copy, follow_symlinks=False)
+
+
+def _move(source: Path | None, target: Path) -> None:
+    """Replace the target, or with no source remove it. An error names the user's file."""
+    try:
+        if source is None:
+            target.unlink(missing_ok=True)
+        else:
+            os.replace(source, target)
+    except OSError as error:
+        reason = error.strerror or str(error)
+        if isinstance(error, PermissionError) or error.errno == errno.EBUSY:
+            reason = f"{reason.rstrip('.')}. If another program has the file open, close it"
+        raise type(error)(error.errno, reason, str(target)) from error
+
+
+def _roll_back(folder: Path, old: Path, changed: list[str], cause: BaseException) -> None:
+    stuck = []
+    for name in reversed(changed):
+        try:
+            _move(old / name if os.path.lexists(old / name) else None, folder / name)
+        except OSError:
+            stuck.append(name)
+    if stuck:
+        rescued = folder / f"earlier-results-{secrets.token_hex(3)}"
+        try:
+            os.rename(old, rescued)
+        except OSError:
+            rescued = old
+        raise PartlyReplacedError(
+            f"The results in {folder} could not be replaced ({cause}), and {listing(stuck)} could "
+            f"not be put back as before. The earlier files are in {rescued}."
+        ) from cause
 
 
 def write_through(path: Path, content: bytes) -> None:
@@ -34,11 +107,13 @@ def write_through(path: Path, content: bytes) -> None:
 def staging(parent: Path) -> Iterator[Path]:
     """Give a temporary folder inside ``parent``, from which a file moves in one step."""
     parent.mkdir(parents=True, exist_ok=True)
-    folder = Path(tempfile.mkdtemp(prefix=STAGING_PREFIX, dir=parent))
+    folder = parent / f"{STAGING_PREFIX}{secrets.token_hex(8)}"
+    folder.mkdir()  # mkdtemp makes a private folder, whose files on Windows stay private
     try:
         yield folder
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        if not (isinstance(sys.exception(), PartlyReplacedError) and (folder / "old").exists()):
+            shutil.rmtree(folder, ignore_errors=True)  # else it has the only copy of a result
 
 
 @contextmanager

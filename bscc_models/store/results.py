@@ -16,7 +16,7 @@ import pandas as pd
 from bscc_models import __version__
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
-from bscc_models.store.atomic import staging, uninterrupted, write_through
+from bscc_models.store.atomic import write_files
 
 SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
 _TABLES = ("labels", "features", "coefficients", "signal", "boundaries", "segments")
@@ -53,20 +53,8 @@ def write_folder(folder: Path, files: Mapping[str, bytes], force: bool) -> None:
     """Write all the files or none. Earlier results go; other files in the folder stay."""
     check_folder(folder, force)
     stale = set(read_summary(folder).get("files", [])) - set(files)
-    is_new = not folder.exists()
-    with staging(folder.parent if is_new else folder) as stage:
-        ready = stage / "results"
-        ready.mkdir()
-        for name, content in files.items():
-            write_through(ready / name, content)
-        with uninterrupted():
-            if is_new:
-                os.rename(ready, folder)
-                return
-            for name in sorted(files, key=lambda name: name == SUMMARY_FILE):
-                os.replace(ready / name, folder / name)
-            for name in stale & RESULT_FILES:
-                (folder / name).unlink(missing_ok=True)
+    summary_last = sorted(files.items(), key=lambda file: file[0] == SUMMARY_FILE)
+    write_files(folder, dict(summary_last), stale & RESULT_FILES)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
