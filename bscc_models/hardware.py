@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -38,3 +39,15 @@ def execution(device: str | None = None, **settings: Any) -> Iterator[runner.Exe
         if device is not None:
             stack.enter_context(jax.default_device(chosen.devices()[0]))
         yield chosen
+
+
+def check_jobs(n_jobs: Any) -> int | None:
+    """Return ``n_jobs`` if scikit-learn would take it: None, or a whole number other than 0."""
+    if n_jobs is None:
+        return None
+    if isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool) and n_jobs != 0:
+        return int(n_jobs)
+    raise InputError(
+        f"The number of jobs must be a whole number of at least 1, or -1 for one a core, not "
+        f"{n_jobs!r}."
+    )

@@ -80,7 +80,6 @@ def _attempt(recipe: Recipe, source: Source, hardware: Hardware) -> Outcome:
     with (
         warnings.catch_warnings(),
         execution(
-            hardware.device,  # again, since JAX's own default device belongs to a thread
             checkpoint=chains and chains / recipe.id,
             checkpoint_seconds=hardware.checkpoint_seconds,
         ),

@@ -10,7 +10,7 @@ from sklearn.model_selection import ParameterGrid
 from bscc_models._wording import suggestion
 from bscc_models.batch.identity import seed_of
 from bscc_models.errors import InputError
-from bscc_models.hardware import execution
+from bscc_models.hardware import check_jobs, execution
 from bscc_models.validation import check_integer
 from samplers.runner.gather import MOST_TASKS, gather
 
@@ -31,6 +31,7 @@ def fit_many(
     *,
     seed: int = 0,
     device: str | None = None,
+    n_jobs: int | None = None,
     **settings: Any,
 ) -> list[Fitted]:
     """Fit a copy of the estimator to each data set at each point of a grid.
@@ -47,6 +48,8 @@ def fit_many(
     seed : int
         Where ``random_state`` is None, a fit's own seed comes from this, its data set's position
         and its grid point.
+    n_jobs : int, optional
+        scikit-learn's name for the setting ``threads``; -1 is one a core, as is the default.
     device, **settings
         As for `execution`.
 
@@ -58,6 +61,8 @@ def fit_many(
     if not isinstance(datasets, list | tuple) or not datasets:
         raise InputError("datasets must be a list, such as [X] or [(X, y), (X2, y2)].")
     check_integer("seed", seed, low=0)
+    if check_jobs(n_jobs) is not None:
+        settings["threads"] = n_jobs
     try:
         points = list(ParameterGrid({} if grid is None else grid))
     except (TypeError, ValueError) as error:
@@ -71,8 +76,7 @@ def fit_many(
         model, data = clone(estimator).set_params(**point), datasets[number]
         if getattr(model, "random_state", 0) is None:
             model.set_params(random_state=seed_of(seed, number, point))
-        with execution(device):  # JAX's own default device belongs to a thread
-            return model.fit(*data) if isinstance(data, tuple) else model.fit(data)
+        return model.fit(*data) if isinstance(data, tuple) else model.fit(data)
 
     pairs = [(number, point) for number in range(len(datasets)) for point in points]
     with execution(device, **settings) as chosen:

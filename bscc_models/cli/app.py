@@ -14,7 +14,8 @@ import typer
 from bscc_models import __version__
 from bscc_models.cli.messages import say
 from bscc_models.cli.options import with_option_groups
-from bscc_models.errors import InputError
+from bscc_models.errors import InputError, PartlyReplacedError
+from samplers.limits import confine_libraries
 
 # Each command is the function of that name in the module of that name.
 COMMANDS = (
@@ -31,13 +32,12 @@ _MODULES = {"run": "batch"}  # a module called run would hide this package's fun
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # imports make a million, and hardly any garbage
-_M_ARENA_MAX = -8  # from glibc's malloc.h
 
 
 def main() -> None:
     """Run the command line as a program."""
     _use_compilation_cache()
-    _spare_address_space()
+    confine_libraries()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so as to clean up
     for stream in (sys.stdout, sys.stderr):
@@ -56,7 +56,7 @@ def run(arguments: Sequence[str]) -> int:
         return int(done.code or DONE)
     except InputError as error:
         return _fail(error, BAD_INPUT)
-    except FloatingPointError as error:
+    except (FloatingPointError, PartlyReplacedError) as error:
         return _fail(error, FAILED)
     except MemoryError:
         return _fail("The job ran out of memory. Use fewer rows, columns or draws.", FAILED)
@@ -115,21 +115,6 @@ def _spread_lists(arguments: Sequence[str]) -> list[str]:
             spread.append("--ignore")
         spread.append(word)
     return spread
-
-
-def _spare_address_space() -> None:
-    """Under ``ulimit -v``, keep allocators from reserving what they will never use.
-
-    Arrow, which pandas loads, takes a gigabyte, and glibc 64 MB for each of XLA's threads.
-    """
-    if sys.platform == "linux":
-        import ctypes
-        import resource
-
-        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
-            os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-            if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-                mallopt(_M_ARENA_MAX, 1)
 
 
 def _use_compilation_cache() -> None:

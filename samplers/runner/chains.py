@@ -133,7 +133,7 @@ def _progress(visible: bool, runs: Sequence[Run]) -> Iterator[Callable[[bool], N
         return
 
     def sweeps(run: Run, step: int) -> int:
-        last = run.schedules[step - 1]
+        last = run.schedules[max(step - 1, 0)]
         return last.iteration + last.draws * last.thinning if step else 0
 
     def show(warming: bool) -> None:

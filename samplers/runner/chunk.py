@@ -4,6 +4,7 @@ Every count is a traced value, so warm-up, sampling, thinning and a short last c
 program for each kernel and shape of problem.
 """
 
+import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -123,3 +124,12 @@ def advance_shards(
         out_specs=split,
         check_vma=False,  # chains never communicate, so kernels need not know of the mesh
     )(keys, positions, problems, schedule)
+
+
+def fingerprint(program: Program, *arguments: Any) -> str:
+    """Return a digest of what `advance_chain` computes, the same in every process and device."""
+    with jax.enable_x64(True):
+        shapes = jax.eval_shape(lambda: arguments[:-1])
+        traced = advance_chain.trace(program, *shapes, arguments[-1])
+        text = traced.lower(lowering_platforms=("cpu",)).as_text()
+    return hashlib.sha256(text.encode()).hexdigest()[:20]

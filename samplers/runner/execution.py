@@ -4,11 +4,13 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any
 
 import jax
-import psutil
+
+from samplers.limits import available_memory, cores_for
 
 CHAIN_METHODS = ("auto", "threads", "vectorized", "sharded")
 PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "tpu")
@@ -23,12 +25,12 @@ class Execution:
     ----------
     device : str, optional
         ``"cpu"``, ``"gpu"`` or ``"tpu"``, or one device of several, as in ``"gpu:1"``. By default
-        JAX's own choice.
+        JAX's own choice, which follows ``jax.default_device``.
     chain_method : {"auto", "threads", "vectorized", "sharded"}
         One chain a thread; all chains in one program; or that program spread over all the
         platform's devices. ``"auto"`` is threads on a CPU and vectorised elsewhere.
     threads : int, optional
-        The most chains to run at once; by default one per available core.
+        The most chains to run at once; by default, or with -1, one per available core.
     memory : float, optional
         The bytes that a batch may take; by default half of what is free.
     checkpoint : path, optional
@@ -43,11 +45,15 @@ class Execution:
     memory: float | None = None
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_seconds: float = 60.0
+    # JAX's default device belongs to a thread, so the caller's goes to other threads in here.
+    _jax_default: Any = field(default=None, repr=False, compare=False)
 
     def devices(self) -> list[Any]:
-        """Return the devices of the chosen platform, or the one that was named."""
+        """Return the devices of the chosen platform, the default first, or the one named."""
         if self.device is None:
-            return jax.devices()
+            default = self._jax_default or jax.config.jax_default_device
+            platform = getattr(default, "platform", default)
+            return sorted(jax.devices(platform), key=lambda device: device != default)
         platform, colon, number = str(self.device).partition(":")
         if platform not in PLATFORMS or (colon and not number.isdecimal()):
             raise ValueError(f"Unknown device {self.device!r}. Choose cpu, gpu, gpu:N or tpu.")
@@ -77,17 +83,15 @@ class Execution:
 
     def workers(self) -> int:
         """Return how many threads may run chains."""
-        if self.threads is not None:
-            if self.threads < 1:
-                raise ValueError(f"threads must be at least 1, not {self.threads!r}.")
-            return self.threads
-        if hasattr(os, "sched_getaffinity"):
-            return len(os.sched_getaffinity(0))
-        return os.cpu_count() or 1
+        if self.threads is not None and not (isinstance(self.threads, Integral) and self.threads):
+            raise ValueError(
+                f"threads must be at least 1, or -1 for one a core, not {self.threads!r}."
+            )
+        return cores_for(self.threads)
 
     def host_bytes(self) -> float:
         """Return the memory that the kept draws of a batch may take."""
-        return self.memory or _USABLE_MEMORY * psutil.virtual_memory().available
+        return self.memory or _USABLE_MEMORY * available_memory()
 
     def device_bytes(self) -> float:
         """Return the memory that a vectorised program may take on each device."""
@@ -107,8 +111,8 @@ _current: ContextVar[Execution | None] = ContextVar("execution", default=None)
 
 
 def current_execution() -> Execution:
-    """Return the settings in force."""
-    return _current.get() or Execution()
+    """Return the settings in force. They mean the same in any other thread."""
+    return replace(_current.get() or Execution(), _jax_default=jax.config.jax_default_device)
 
 
 @contextmanager

@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from typing import Any
 
+import jax
+
 from samplers.runner.chains import drive, hand_over
 from samplers.runner.dispatch import Dispatcher
 from samplers.runner.execution import current_execution
@@ -61,6 +63,7 @@ class _Task:
         self.run: Run | None = None
         self.bytes, self._cancelled = 0, False
         self._wake, self._asleep = threading.Semaphore(0), threading.Semaphore(0)
+        self._default_device = jax.config.jax_default_device  # a new thread would not inherit it
         work = contextvars.copy_context().run
         threading.Thread(target=work, args=(self._work, function), daemon=True).start()
 
@@ -82,7 +85,8 @@ class _Task:
         hand_over.set(self._pause)
         self._wake.acquire()
         try:
-            self.outcome.set_result(function())
+            with jax.default_device(self._default_device):
+                self.outcome.set_result(function())
         except BaseException as error:
             self.outcome.set_exception(error)
         self._asleep.release()

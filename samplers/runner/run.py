@@ -1,7 +1,8 @@
 """The chains of one problem between chunks: where they stand and what they have recorded."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from samplers.errors import NumericalError
 from samplers.kernel import SweepKernel
 from samplers.runner.checkpoint import Checkpoints, Segment
-from samplers.runner.chunk import CHUNK_DRAWS, Program, Recorded, Schedule, start_chain
+from samplers.runner.chunk import CHUNK_DRAWS, Program, Recorded, Schedule, fingerprint, start_chain
 from samplers.runner.execution import current_execution
 
 
@@ -66,7 +67,7 @@ class Run:
             raise ValueError(f"starts has {len(starts)} positions for {num_chains} chains.")
         self.program = Program(kernel, None if keep is None else tuple(keep), tuple(average))
         self.num_draws = num_samples // thinning
-        self.schedules = list(_schedules(num_warmup, self.num_draws, thinning))
+        self.schedules = _Schedules(num_warmup, self.num_draws, thinning)
         self.keys = [_chain_key(seed, chain) for chain in range(num_chains)]
         self.step, self._rows, self._saved_rows = 0, 0, 0
         self.error: Exception | None = None
@@ -81,11 +82,15 @@ class Run:
         self._checkpoints = None
         if settings.checkpoint is not None:
             identity = (self.problem, self.keys, self.positions, num_warmup, num_samples, thinning)
+            first = self.keys[0], self.positions[0], self.problem, self.schedule
             self._checkpoints = Checkpoints(
-                settings.checkpoint, settings.checkpoint_seconds, self.program, identity
+                settings.checkpoint,
+                settings.checkpoint_seconds,
+                self.program,
+                identity,
+                partial(fingerprint, self.program, *first),
             )
-            for segment in self._checkpoints.read(self.positions):
-                self._resume(segment)
+            self._resume(self._checkpoints)
 
     @property
     def finished(self) -> bool:
@@ -127,9 +132,10 @@ class Run:
             for name, more in sums.items():
                 totals[name] = _padded(totals.get(name), more.shape, more.dtype) + more
         self.positions, self.step = after, self.step + 1
-        if self._checkpoints is not None and self._checkpoints.due(self.finished):
+        if self._checkpoints is not None and self._checkpoints.due(self.step, self.finished):
             self._checkpoints.write(self._unsaved())
             self._saved_rows = self._rows
+            self._resume(self._checkpoints)  # what was written may have vouched for later files
 
     def result(self) -> Chains:
         """Return the chains, or raise what stopped them."""
@@ -158,11 +164,12 @@ class Run:
         draws, stats = jax.tree.map(lambda a: a[:, self._saved_rows : self._rows], (draws, stats))
         return Segment(self.step, self.program.kernel, self.positions, Recorded(draws, stats, sums))
 
-    def _resume(self, segment: Segment) -> None:
-        self._move(segment.kernel, segment.positions)
-        self._append(segment.recorded.draws, segment.recorded.stats)
-        self._recorded.sums.update(segment.recorded.sums)
-        self.step, self._saved_rows = segment.step, self._rows
+    def _resume(self, checkpoints: Checkpoints) -> None:
+        for segment in checkpoints.read(self.positions):
+            self._move(segment.kernel, segment.positions)
+            self._append(segment.recorded.draws, segment.recorded.stats)
+            self._recorded.sums.update(segment.recorded.sums)
+            self.step, self._saved_rows = segment.step, self._rows
 
 
 def on_host(tree: Any) -> Any:
@@ -175,12 +182,24 @@ def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def _schedules(num_warmup: int, num_draws: int, thinning: int) -> Iterator[Schedule]:
-    for first in range(0, num_warmup, CHUNK_DRAWS):
-        yield Schedule(first, min(CHUNK_DRAWS, num_warmup - first), 1, True)
-    for first in range(0, num_draws, CHUNK_DRAWS):
-        draws = min(CHUNK_DRAWS, num_draws - first)
-        yield Schedule(num_warmup + first * thinning, draws, thinning, False)
+class _Schedules:
+    """The chunks of a run, each made when it is asked for, since there may be billions."""
+
+    def __init__(self, num_warmup: int, num_draws: int, thinning: int) -> None:
+        self._warmup, self._draws = (range(0, n, CHUNK_DRAWS) for n in (num_warmup, num_draws))
+        self._thinning = thinning
+
+    def __len__(self) -> int:
+        return len(self._warmup) + len(self._draws)
+
+    def __getitem__(self, step: int) -> Schedule:
+        step = range(len(self))[step]
+        if step < len(self._warmup):
+            first = self._warmup[step]
+            return Schedule(first, min(CHUNK_DRAWS, self._warmup.stop - first), 1, True)
+        first = self._draws[step - len(self._warmup)]
+        draws = min(CHUNK_DRAWS, self._draws.stop - first)
+        return Schedule(self._warmup.stop + first * self._thinning, draws, self._thinning, False)
 
 
 def _chain_key(seed: int, chain: int) -> np.ndarray:

@@ -136,3 +136,35 @@ def test_abandoned_tasks_leave_no_thread_behind():
     while set(threading.enumerate()) - before and time.monotonic() < deadline:
         time.sleep(0.01)
     assert not set(threading.enumerate()) - before
+
+
+@pytest.mark.parametrize("method", ["threads", "vectorized"])
+def test_the_users_default_device_is_used_in_every_thread(method, monkeypatch):
+    name = "advance_chain" if method == "threads" else "advance_batch"
+    used, real = set(), getattr(dispatch, name)
+
+    def spy(*arguments):
+        position, recorded = real(*arguments)
+        used.update(position.devices())
+        return position, recorded
+
+    def task():
+        used.update(jax.numpy.zeros(1).devices())
+        alone(PROBLEMS[0])
+
+    monkeypatch.setattr(dispatch, name, spy)
+    with execution(chain_method=method), jax.default_device(jax.devices()[1]):
+        alone(PROBLEMS[0])
+        assert [outcome.result() for _, outcome in gather([task])] == [None]
+    assert used == {jax.devices()[1]}
+
+
+def test_a_device_can_be_a_platforms_name_and_our_own_choice_goes_first():
+    with jax.default_device("cpu"):
+        assert Run(Autoregression(), PROBLEMS[0]).problem.devices() == {jax.devices()[0]}
+    with jax.default_device(jax.devices()[1]), execution(device="cpu:0"):
+        assert Run(Autoregression(), PROBLEMS[0]).problem.devices() == {jax.devices()[0]}
+
+
+def test_the_length_of_a_warm_up_takes_no_memory():
+    assert len(Run(Autoregression(), PROBLEMS[0], num_warmup=10**14).schedules) > 10**12

@@ -61,14 +61,14 @@ def test_a_run_resumes_with_the_kernel_that_it_grew(tmp_path, chunks):
     assert_same(resumed, run_chains(Tally(), 0, num_chains=1, **settings))
 
 
-def test_a_damaged_file_costs_only_the_chunks_from_there_on(tmp_path, chunks):
+def test_a_damaged_file_costs_only_its_own_chunks(tmp_path, chunks):
     whole = saved(tmp_path, num_chains=2)
     damaged = sorted(tmp_path.rglob("*.npz"))[5]
     damaged.write_bytes(damaged.read_bytes()[:300])
     chunks.count = 0
     with execution(threads=1):
         assert_same(saved(tmp_path, num_chains=2), whole)
-    assert chunks.count == 2 * (CHUNKS - 5)
+    assert chunks.count == 2
 
 
 @pytest.mark.parametrize("change", [{"seed": 1}, {"problem": MEANS + 1}, {"num_warmup": 41}])
@@ -82,3 +82,39 @@ def test_a_short_run_writes_nothing(tmp_path):
     with execution(checkpoint=tmp_path, checkpoint_seconds=3600):
         run_chains(Autoregression(), MEANS, **RUN)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_checkpoint_is_as_readable_as_any_new_file(tmp_path):
+    saved(tmp_path)
+    (tmp_path / "plain").touch()
+    assert {path.stat().st_mode for path in tmp_path.rglob("*.npz")} == {
+        (tmp_path / "plain").stat().st_mode
+    }
+
+
+def test_another_versions_checkpoint_is_taken_once_its_first_file_is_redone(
+    tmp_path, chunks, monkeypatch
+):
+    with monkeypatch.context() as patch:
+        patch.setattr("samplers.runner.run.fingerprint", lambda *_: "another")
+        chunks.limit = 5
+        with pytest.raises(KeyboardInterrupt):
+            saved(tmp_path)
+    resumed = saved(tmp_path)
+    assert chunks.count == 1 + CHUNKS - 5
+    assert_same(resumed, run_chains(Autoregression(), MEANS, **RUN))
+
+
+def test_a_chain_does_not_go_on_from_a_version_that_moved_otherwise(tmp_path, chunks):
+    class Earlier(Autoregression):
+        __qualname__ = "Autoregression"
+
+        def sweep(self, key, position, problem, *rest):
+            return super().sweep(key, position, problem + 1, *rest)
+
+    chunks.limit = 5
+    with pytest.raises(KeyboardInterrupt):
+        saved(tmp_path, Earlier())
+    resumed = saved(tmp_path)
+    assert len(list(tmp_path.iterdir())) == 1  # the two versions did meet
+    assert_same(resumed, run_chains(Autoregression(), MEANS, **RUN))
