@@ -21,7 +21,7 @@ MOVED = {
     "bscc_models.estimators.convex_clustering": "bscc_models.clustering.convex",
     "bscc_models.estimators.fused_lasso": "bscc_models.regions.fused_lasso",
     "bscc_models.estimators.network_base": "bscc_models.segments.base",
-    "bscc_models.estimators.network_fitted": "bscc_models.segments.fitted",
+    "bscc_models.estimators.network_fitted": "bscc_models.segments.base",
     "bscc_models.estimators.network_lasso": "bscc_models.segments.network_lasso",
     "bscc_models.estimators.node_posterior": "bscc_models.regions.node_posterior",
     "bscc_models.estimators.soft_threshold": "bscc_models.regions.soft_threshold",
@@ -98,6 +98,15 @@ MOVED = {
     "samplers.gather": "samplers.runner.gather",
     "samplers.run": "samplers.runner.run",
     "bscc_models.report.fused_lasso:solver_cautions": "bscc_models.report.story:cautions",
+    "bscc_models.estimators.network_base:BOUNDED_PRIORS": (
+        "bscc_models.segments.sampling:BOUNDED_PRIORS"
+    ),
+    "bscc_models.estimators.network_base:MOST_LEVELS": (
+        "bscc_models.segments.observations:MOST_LEVELS"
+    ),
+    "bscc_models.estimators.network_fitted:FittedNetworkLasso": (
+        "bscc_models.segments.base:NetworkLasso"
+    ),
     "samplers.runner:hand_over": "samplers.runner.chains:hand_over",
 }
 

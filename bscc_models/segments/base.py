@@ -1,38 +1,38 @@
-"""What the network lasso's classifier and regressor share: checking and fitting."""
+"""What the network lasso's classifier and regressor share: the fit, and what it answers."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted
 
-from bscc_models._arrays import group_means
+from bscc_models._wording import listing
 from bscc_models.errors import InputError
-from bscc_models.estimators.base import draw_seed
-from bscc_models.estimators.encoding import Encoding, as_frame, column_names
-from bscc_models.estimators.folds import make_folds
-from bscc_models.graphs.convert import as_graph
+from bscc_models.estimators.base import BayesianEstimator, draw_seed
+from bscc_models.estimators.encoding import as_frame
 from bscc_models.graphs.places import Places
+from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.posterior.verdict import Check
 from bscc_models.report.story import Story
 from bscc_models.segments.checks import segment_checks
-from bscc_models.segments.fitted import FittedNetworkLasso
 from bscc_models.segments.fusion import SegmentSettings, SegmentSolver
-from bscc_models.segments.tuning import Observations, cross_validate
+from bscc_models.segments.observations import choose_columns, observe
+from bscc_models.segments.summary import largest_first, segment_table
+from bscc_models.segments.tuning import FAINT_RIDGE, tune
 from bscc_models.solvers.fusion.admm import warn_if_unfinished
-from bscc_models.validation import (
-    check_choice,
-    check_integer,
-    check_memory,
-    check_number,
-    check_vector,
-)
+from bscc_models.solvers.fusion.families import FAMILIES
+from bscc_models.validation import check_choice, check_integer, check_number, check_vector
 
-MOST_LEVELS = 50
-FAINT_RIDGE = 1e-4
-BOUNDED_PRIORS = ("double_pareto", "laplace", "neg")
+if TYPE_CHECKING:
+    import xarray as xr
+
+_CELLS_AT_ONCE = 4_000_000
+_RESERVED = ("segment", "size", "mean_response", "intercept")
 
 
-class NetworkLasso(FittedNetworkLasso):
+class NetworkLasso(BayesianEstimator):
     """The base of `NetworkLassoClassifier` and `NetworkLassoRegressor`."""
 
     graph_features: Any
@@ -40,9 +40,9 @@ class NetworkLasso(FittedNetworkLasso):
     method: str
     adaptive: bool
     alpha: Any
+    n_neighbors: int
     graph: Any
     min_segment_size: int | str
-    cv: Any
     n_reweightings: int
     ridge: float | str
     standardize: bool
@@ -52,32 +52,42 @@ class NetworkLasso(FittedNetworkLasso):
     formulation: str
 
     def _fit(self, X: Any, y: np.ndarray, family: str, scoring: str) -> None:
-        """Fit to a checked response."""
+        """Fit to a checked response: encode, tune, solve, perhaps sample, and tabulate."""
         self._check_settings()
         frame, named = as_frame(X)
+        columns = choose_columns(
+            frame, self.graph_features, self.covariates, self.graph is not None
+        )
+        data = observe(frame, y, *columns, self.graph, self.n_neighbors)
         self._forget_fit()
-        data = self._observe(frame, named, y)
-        self.family_ = family
-        self._y, self._covariates, self._positions = y, data.covariates, data.positions
-        self.seed_ = draw_seed(self.random_state)
-        chains = self._prepare_sampling(data) if self.method == "gibbs" else None
-        self._tune(data, scoring)
-        solver, self._places = data.solver(np.arange(len(y)), self._segment_settings(self.ridge_))
-        self.graph_, self.nodes_, self._place_of_row = solver.graph, solver.loss.nodes, None
-        if self.graph is not None and data.positions.size:
-            self._places, self._place_of_row = Places.of(data.positions, data.indicators)
-        solution = solver.solve(self.alpha_, self.tol, self.min_segment_size_)
+        settings, rows = self._solver_settings(family), np.arange(len(y))
+        chains = self._sampling(data.solver(rows, settings)[0]) if self.method == "gibbs" else {}
+        seed = chains["seed"] if chains else draw_seed(self.random_state)
+        tuning = tune(data, settings, self.get_params(deep=False), scoring, seed)
+        solver, places = data.solver(rows, settings._replace(ridge=tuning.ridge))
+        solution = solver.solve(tuning.alpha, self.tol, tuning.min_size)
         warn_if_unfinished([solution], type(self).__name__)
+        labels = largest_first(solution.point.labels, nodes := solver.loss.nodes)
+        self._placing, self._terms = columns
+        draws = self._sample(solver, y, chains) if chains else solver.coefficients(solution)[None]
+
+        self.n_features_in_, self.row_ids_ = frame.shape[1], frame.index.to_flat_index().to_numpy()
+        if named:
+            self.feature_names_in_ = np.array(frame.columns, dtype=object)
+        self.covariate_names_ = np.array(self._terms.names, dtype=object)
+        self._y, self._covariates, self._positions = y, data.covariates, data.positions
+        self.family_, self.seed_, self.graph_, self.nodes_ = family, seed, solver.graph, nodes
+        self._places, self._place_of_row = places, None
+        if data.graph is not None and data.positions.size:  # the graph, not the places, made nodes
+            self._places, self._place_of_row = Places.of(data.positions, data.indicators)
+        self.alpha_, self.ridge_, self.min_segment_size_, self.cv_results_, self.held_out_ = tuning
         self.objective_, self.duality_gap_ = solution.objective, solution.gap
-        self.converged_ = solution.converged
-        self.n_iter_, self.edge_penalties_ = solver.n_iter, solver.capacity
-        self._node_coef = solver.coefficients(solution)
-        self._set_labels(solution.point.labels)
-        if chains is not None:
-            self._sample(solver, chains)
-        coef = self._node_coef[self.nodes_]
-        self.intercept_, self.coef_ = coef[:, 0].copy(), coef[:, 1:].copy()
-        self.segments_ = self._segment_table(solver, coef)
+        self.converged_, self.n_iter_ = solution.converged, solver.n_iter
+        self.edge_penalties_ = solver.capacity
+        self._node_coef, self._node_labels = draws.mean(axis=0), labels
+        self.intercept_, self.coef_ = self._node_coef[nodes, 0], self._node_coef[nodes, 1:]
+        self.labels_, self.n_clusters_ = labels[nodes], int(labels.max()) + 1
+        self.segments_ = segment_table(solver, y, self.labels_, draws, self._term_names())
 
     def _checks(self) -> list[Check]:
         return segment_checks(self)
@@ -104,124 +114,150 @@ class NetworkLasso(FittedNetworkLasso):
             check_number("ridge", self.ridge, low=0, strict=True)
         check_number("tol", self.tol, low=0, high=1, strict=True)
 
-    def _observe(self, frame: pd.DataFrame, named: bool, y: np.ndarray) -> Observations:
-        """Sort the columns into graph features and covariates, and encode both."""
-        if len(frame) != len(y):
-            raise InputError(f"X has {len(frame):,} rows and y has {len(y):,}; they must agree.")
-        everything, placing = list(frame.columns), []
-        if self.graph_features is not None:
-            placing = column_names(self.graph_features, frame, "graph_features")
-        if self.covariates is None:
-            covariates = [name for name in everything if name not in placing]
-        else:
-            covariates = column_names(self.covariates, frame, "covariates")
-        if self.graph_features is None and self.graph is None:
-            placing = everything
-        if not placing and self.graph is None:
-            raise InputError("graph_features is empty. Name a column, or give a graph.")
-        self._placing = Encoding.of(frame, placing, baseline=False)
-        self._terms = Encoding.of(frame, covariates, baseline=True)
-        for name, levels in self._terms.levels.items():
-            if len(levels) >= MOST_LEVELS:
-                raise InputError(
-                    f"Column {name!r} has {len(levels) + 1:,} different values, too many to give "
-                    "each a coefficient in every segment. Leave it out of the covariates."
-                )
-        n, d = len(frame), len(self._terms.names) + 1
-        defaults = frame.index.equals(pd.RangeIndex(n))
-        self.row_ids_ = np.arange(n) if defaults else frame.index.to_flat_index().to_numpy()
-        graph = self.graph
-        if graph is not None:
-            graph = as_graph(graph, n, None if defaults else list(self.row_ids_))
-        n_edges = n * min(self.n_neighbors, n) if graph is None else graph.n_edges
-        what = f"A graph of {n_edges:,} edges with {d} coefficients a row"
-        check_memory(n_edges * (120 * d + 800), what, "Use fewer neighbours or covariates.")
-        self.n_features_in_ = len(everything)
-        if named:
-            self.feature_names_in_ = np.array(everything, dtype=object)
-        self.covariate_names_ = np.array(self._terms.names, dtype=object)
-        return Observations(
-            self._terms.transform(frame),
-            y,
-            self._placing.transform(frame),
-            self._placing.indicators,
-            graph,
-            self.n_neighbors,
-        )
-
-    def _tune(self, data: Observations, scoring: str) -> None:
-        """Settle alpha, the ridge and the minimum size, by cross-validation if alpha is open."""
-        size = None if isinstance(self.min_segment_size, str) else self.min_segment_size
-        self.ridge_ = FAINT_RIDGE if isinstance(self.ridge, str) else self.ridge
-        if not isinstance(self.alpha, str) and np.ndim(self.alpha) == 0:
-            self.alpha_, self.min_segment_size_ = float(self.alpha), size or 1
-            self.cv_results_ = self.held_out_ = None
-            return
-        rows = np.hstack([data.positions, data.covariates])
-        tuning = cross_validate(
-            data,
-            self._segment_settings(self.ridge_),
-            make_folds(self.cv, rows, data.y, self.seed_, stratify=self.family_ == "logistic"),
-            scoring,
-            alphas=None if isinstance(self.alpha, str) else np.asarray(self.alpha, dtype=float),
-            min_size=size,
-            tune_ridge=self.ridge == "auto",
-        )
-        self.alpha_, self.ridge_, self.min_segment_size_, self.cv_results_, self.held_out_ = tuning
-
-    def _segment_settings(self, ridge: float) -> SegmentSettings:
+    def _solver_settings(self, family: str) -> SegmentSettings:
         return SegmentSettings(
-            family=self.family_,
+            family=family,
             method="admm" if self.method == "admm" else "iwls",
             n_reweightings=self.n_reweightings if self.adaptive else 0,
-            ridge=ridge,
+            ridge=FAINT_RIDGE if isinstance(self.ridge, str) else self.ridge,
             standardize=bool(self.standardize),
             max_iter=self.max_iter,
         )
 
-    def _set_labels(self, node_labels: np.ndarray) -> None:
-        """Number the segments from the largest."""
-        sizes = np.bincount(node_labels[self.nodes_])
-        self._node_labels = np.argsort(np.argsort(-sizes, kind="stable"))[node_labels]
-        self.labels_, self.n_clusters_ = self._node_labels[self.nodes_], len(sizes)
+    def _sampling(self, solver: SegmentSolver) -> dict[str, Any]:
+        """Check the sampler's arguments before any work, and return those of its chains."""
+        from bscc_models.segments.sampling import check_prior, check_sampling_size
 
-    def _segment_table(self, solver: SegmentSolver, coef: np.ndarray) -> pd.DataFrame:
-        labels, terms = self.labels_, self._term_names()
-        refit, errors = solver.refit(labels)
-        blocks = {"": group_means(coef.T, labels).T, "_refit": refit, "_refit_se": errors}
-        if self.method == "gibbs":
-            blocks["_lower"], blocks["_upper"] = self._segment_intervals(0.9)
-        about = {
-            "size": np.bincount(labels),
-            "mean_response": group_means(self._y[None], labels)[0],
-        }
-        tables = [pd.DataFrame(v, columns=[t + end for t in terms]) for end, v in blocks.items()]
-        return pd.concat([pd.DataFrame(about), *tables], axis=1).rename_axis("segment")
-
-    def _prepare_sampling(self, data: Observations) -> dict[str, Any]:
-        from bscc_models.segments.sampling import check_sampling_size
-        from samplers.scales import PRIORS, ScalePrior
-
-        prior = self.prior.name if isinstance(self.prior, ScalePrior) else self.prior
-        if not isinstance(self.prior, ScalePrior):
-            check_choice("prior", prior, PRIORS)
-        check_choice("formulation", self.formulation, ["calibrated", "paper"])
-        solver = data.solver(np.arange(len(data.y)), self._segment_settings(FAINT_RIDGE))[0]
-        has_cycles = solver.graph.n_edges + solver.graph.components().max() >= solver.graph.n_nodes
-        if self.formulation == "paper" and has_cycles and prior not in BOUNDED_PRIORS:
-            raise InputError(
-                f"The {prior} prior has a pole on every edge, and on a graph with cycles "
-                "formulation='paper' can make the posterior improper. Use 'calibrated'."
-            )
+        check_prior(solver, self.prior, self.formulation)
         chains = self._chain_settings(num_warmup=300, num_samples=1000, thinning=2)
-        check_integer("num_samples", chains["num_samples"], low=chains["thinning"])
         check_sampling_size(solver, chains)
         return chains
 
-    def _sample(self, solver: SegmentSolver, chains: dict[str, Any]) -> None:
+    def _sample(self, solver: SegmentSolver, y: np.ndarray, chains: dict[str, Any]) -> np.ndarray:
         from bscc_models.segments.sampling import problem_of, sample_network
 
         prior = "laplace" if self.prior == "double_pareto" and not self.adaptive else self.prior
         problem = problem_of(solver, prior, self.formulation, firmer=self.ridge == "auto")
-        self._set_posterior(sample_network(solver, problem, self._y, self._term_names(), chains))
-        self._node_coef = self.idata_["posterior"]["coef"].to_numpy().mean(axis=(0, 1))
+        self._set_posterior(sample_network(solver, problem, y, self._term_names(), chains))
+        return self._coef_draws()
+
+    def predict_coef(self, X: Any) -> np.ndarray:
+        """Return each row's intercept and slopes, of shape (rows, 1 + p).
+
+        They are the mean of those of the ``n_neighbors`` nearest fitted places, weighted by
+        inverse distance. So they are a segment's own inside it, and a blend near its border.
+        """
+        return self._locate(X)[1] @ self._node_coef
+
+    def predict_segment(self, X: Any) -> np.ndarray:
+        """Return the segment that holds most of each row's neighbourhood."""
+        shares, labels = self._locate(X)[1], self._node_labels
+        members = sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)), labels)))
+        return np.asarray((shares @ members).argmax(axis=1), dtype=np.int64).ravel()
+
+    def coef_interval(self, prob: float = 0.9) -> np.ndarray:
+        """Return equal-tailed intervals for ``coef_``, of shape (n, p, 2). Needs Gibbs draws."""
+        return equal_tailed(self._coef_draws()[:, :, 1:], prob)[self.nodes_]
+
+    def intercept_interval(self, prob: float = 0.9) -> np.ndarray:
+        """Return equal-tailed intervals for ``intercept_``, of shape (n, 2)."""
+        return equal_tailed(self._coef_draws()[:, :, 0], prob)[self.nodes_]
+
+    def mean_interval(self, X: Any, prob: float = 0.9) -> np.ndarray:
+        """Return intervals for each row's probability or expected response, of shape (rows, 2)."""
+        return np.vstack([equal_tailed(means, prob) for means in self._mean_draws(X)])
+
+    def log_likelihood(self) -> "xr.DataArray":
+        """Return the pointwise log-likelihood, of shape (chain, draw, row)."""
+        from bscc_models.posterior.idata import per_draw
+        from bscc_models.segments.sampling import pointwise_log_likelihood, row_predictors
+
+        eta = row_predictors(self._draws(), self.nodes_, self._covariates)
+        values = pointwise_log_likelihood(self.idata_, self.family_, eta)
+        return per_draw(self.idata_, values, "y", "row", self.row_ids_)
+
+    def posterior_predictive(self, n_draws: int = 100, seed: int = 0) -> np.ndarray:
+        """Simulate the fitted rows' responses, of shape (n_draws, n)."""
+        draws, rng = self._coef_draws(), np.random.default_rng(seed)
+        picked = rng.integers(len(draws), size=n_draws)
+        coef = draws[picked][:, self.nodes_]
+        eta = coef[..., 0] + np.sum(coef[..., 1:] * self._covariates, axis=-1)
+        mean = FAMILIES[self.family_].mean(eta)
+        if self.family_ == "gaussian":
+            sigma2 = self.idata_["posterior"]["sigma2"].to_numpy().ravel()[picked]
+            return rng.normal(mean, np.sqrt(sigma2)[:, None])
+        return rng.binomial(1, mean) if self.family_ == "logistic" else rng.poisson(mean)
+
+    def _mean(self, X: Any) -> np.ndarray:
+        """Return the expected response; with draws, its posterior mean."""
+        if hasattr(self, "idata_"):
+            return np.concatenate([means.mean(axis=0) for means in self._mean_draws(X)])
+        design, shares = self._locate(X)
+        return FAMILIES[self.family_].mean(np.sum(design * (shares @ self._node_coef), axis=1))
+
+    def _mean_draws(self, X: Any) -> Iterator[np.ndarray]:
+        """Yield draws of the expected response, (draws, rows), for a block of rows at a time."""
+        for design, coef in self._row_coefficients(X, self._coef_draws()):
+            yield FAMILIES[self.family_].mean(np.einsum("rt,rtd->dr", design, coef))
+
+    def _row_coefficients(
+        self, X: Any, draws: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield blocks of the design (rows, terms) with their coefficients (rows, terms, draws)."""
+        design, shares = self._locate(X)
+        by_node = np.moveaxis(draws, 0, -1).reshape(draws.shape[1], -1)
+        step = max(1, _CELLS_AT_ONCE // by_node.shape[1])
+        for start in range(0, len(design), step):
+            rows = slice(start, start + step)
+            yield design[rows], (shares[rows] @ by_node).reshape(*design[rows].shape, -1)
+
+    def _coef_draws(self) -> np.ndarray:
+        from bscc_models.posterior.idata import pooled
+
+        return pooled(self._draws(), "coef")
+
+    def _term_names(self) -> list[str]:
+        """Name the intercept and the slopes, apart from the other columns of ``segments_``."""
+        return ["intercept", *(f"{n}_coef" if n in _RESERVED else n for n in self._terms.names)]
+
+    def _needed_columns(self) -> dict[str, bool]:
+        encodings = (self._placing, self._terms)
+        return {name: name in each.levels for each in encodings for name in each.columns}
+
+    def _new_frame(self, X: Any) -> pd.DataFrame:
+        """Return new rows with the fit's column names. Named columns are matched by name."""
+        check_is_fitted(self)
+        frame, named = as_frame(X)
+        if named and hasattr(self, "feature_names_in_"):
+            if absent := [name for name in self._needed_columns() if name not in frame.columns]:
+                raise InputError(f"X lacks columns that the fit used: {listing(absent)}.")
+            return frame
+        self._check_width(frame.shape[1])
+        return frame.set_axis(list(self._feature_names()), axis=1)
+
+    def _locate(self, X: Any) -> tuple[np.ndarray, sparse.csr_array]:
+        """Return the rows' design (rows, 1 + p) and their weights on the nodes (rows, n_nodes)."""
+        frame = self._new_frame(X)
+        design = np.column_stack([np.ones(len(frame)), self._terms.transform(frame)])
+        n = len(self.nodes_)
+        if self._places is None:
+            return design, sparse.eye_array(n, format="csr")[self._fitted_rows(frame)]
+        shares = self._places.shares(self._placing.transform(frame), self.n_neighbors)
+        if (at := self._place_of_row) is not None:
+            shares = shares @ sparse.csr_array((1 / np.bincount(at)[at], (at, np.arange(n))))
+        return design, shares
+
+    def _fitted_rows(self, frame: pd.DataFrame) -> np.ndarray:
+        """With a graph and no graph features, rows can only be placed at the graph's own nodes."""
+        n, known = len(self.nodes_), pd.Index(self.row_ids_).astype(str)
+        if frame.index.equals(pd.RangeIndex(len(frame))):
+            at = np.arange(n) if len(frame) == n else np.array([-1])
+        else:
+            at = known.get_indexer(frame.index.astype(str)) if known.is_unique else np.array([-1])
+        if (at < 0).any():
+            raise InputError(
+                f"This model was fitted on a graph of {n:,} rows without graph_features, so it "
+                "cannot place other rows. Index X by the fitted rows' ids, or fit with "
+                "graph_features too."
+            )
+        return at

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from bscc_models._wording import counted
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.encoding import as_frame, column_names
-from bscc_models.segments.fitted import FittedNetworkLasso
+from bscc_models.segments.base import NetworkLasso
 from bscc_models.validation import check_vector
 
 Demand = Callable[[np.ndarray], np.ndarray]  # a price for each row ↦ its purchase probability
@@ -46,7 +46,7 @@ def optimal_prices(model: Any, X: Any, price: Any, cost: Any, bounds: Any) -> pd
         check_is_fitted(model)
     if not hasattr(model, "predict_proba") or len(getattr(model, "classes_", "ny")) != 2:
         raise InputError("Pricing needs a fitted classifier of purchases, with two classes.")
-    is_network = isinstance(model, FittedNetworkLasso)
+    is_network = isinstance(model, NetworkLasso)
     frame, named = (model._new_frame(X), True) if is_network else as_frame(X)
     if np.ndim(price) or not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise InputError("price must be one column, and bounds a pair (low, high).")
@@ -96,7 +96,7 @@ def _demands(
     model: Any, frame: pd.DataFrame, named: bool, column: str
 ) -> Iterator[tuple[slice, Demand]]:
     """Yield blocks of rows with their demand curves."""
-    if isinstance(model, FittedNetworkLasso):
+    if isinstance(model, NetworkLasso):
         if column not in [*model._terms.names, *model._placing.names]:
             raise InputError(
                 f"The model does not use {column!r} as a number. Fit it as a covariate."

@@ -7,14 +7,29 @@ import xarray as xr
 from scipy import stats
 from scipy.special import log_expit
 
+from bscc_models.errors import InputError
 from bscc_models.models.network import network_glm
 from bscc_models.posterior.idata import to_datatree
 from bscc_models.segments.fusion import SegmentSolver
-from bscc_models.validation import check_memory
+from bscc_models.validation import check_choice, check_memory
 from samplers.gaussian.banded import Band
 from samplers.network import NetworkGibbs, NetworkProblem, network_problem
 from samplers.runner import run_chains
-from samplers.scales import ScalePrior
+from samplers.scales import PRIORS, ScalePrior
+
+BOUNDED_PRIORS = ("double_pareto", "laplace", "neg")
+
+
+def check_prior(solver: SegmentSolver, prior: str | ScalePrior, formulation: str) -> None:
+    """Refuse a prior that is unknown, or that may be improper on the solver's graph."""
+    name = prior.name if isinstance(prior, ScalePrior) else check_choice("prior", prior, PRIORS)
+    check_choice("formulation", formulation, ["calibrated", "paper"])
+    has_cycles = solver.graph.n_edges + solver.graph.components().max() >= solver.graph.n_nodes
+    if formulation == "paper" and has_cycles and name not in BOUNDED_PRIORS:
+        raise InputError(
+            f"The {name} prior has a pole on every edge, and on a graph with cycles "
+            "formulation='paper' can make the posterior improper. Use 'calibrated'."
+        )
 
 
 def check_sampling_size(solver: SegmentSolver, chains: dict[str, Any]) -> None:

@@ -1,59 +1,27 @@
 """Cross-validation of the network lasso's penalty, and of a classifier's cut-off."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.metrics import roc_auc_score, roc_curve
 
-from bscc_models.graphs.graph import Graph
-from bscc_models.graphs.places import Places
-from bscc_models.segments.fusion import SegmentSettings, SegmentSolver
+from bscc_models.estimators.folds import make_folds
+from bscc_models.segments.fusion import SegmentSettings
+from bscc_models.segments.observations import Observations
 from bscc_models.solvers.fusion.families import FAMILIES
 
 TUNING_TOL = 1e-3  # far below the noise of a cross-validated score
 MOST_STEPS = 40
 DOUBT = 2.0  # standard errors by which any split must beat the fit without splits
 TIE = 1e-4  # the share of a score that may be the solver's tolerance
+FAINT_RIDGE = 1e-4
 FIRM_RIDGE = {"logistic": 0.01, "gaussian": 0.05, "poisson": 0.05}  # a twentieth of a row
 ROWS_A_COEFFICIENT = 10
 TIDY_COST = 0.02  # the share of the score that is worth giving up to have no tiny segments
 SLACK = 0.5  # standard errors within which a larger penalty is preferred to the best
-
-
-class Observations(NamedTuple):
-    """A checked table, and how its rows are to be joined.
-
-    Attributes
-    ----------
-    covariates : ndarray of shape (n, p)
-    y : ndarray of shape (n,)
-    positions : ndarray of shape (n, g)
-        The encoded graph features, if there are any.
-    indicators : ndarray of shape (g,)
-    graph : Graph or None
-        The user's graph over the rows.
-    """
-
-    covariates: np.ndarray
-    y: np.ndarray
-    positions: np.ndarray
-    indicators: np.ndarray
-    graph: Graph | None
-    n_neighbors: int
-
-    def solver(
-        self, rows: np.ndarray, settings: SegmentSettings
-    ) -> tuple[SegmentSolver, Places | None]:
-        """Set up the problem of these rows alone. A given graph keeps the others as empty nodes."""
-        if self.graph is not None:
-            places, nodes, graph = None, rows, self.graph
-        else:
-            places, nodes = Places.of(self.positions[rows], self.indicators)
-            graph = places.graph(self.n_neighbors, bool(self.indicators.all()))
-        return SegmentSolver(self.covariates[rows], self.y[rows], nodes, graph, settings), places
 
 
 class HeldOut(NamedTuple):
@@ -70,8 +38,8 @@ class Tuning(NamedTuple):
     alpha: float
     ridge: float
     min_size: int
-    table: pd.DataFrame
-    held_out: HeldOut
+    table: pd.DataFrame | None = None
+    held_out: HeldOut | None = None
 
 
 class _Trial(NamedTuple):
@@ -104,6 +72,22 @@ class _Fold:
 
     def predict_pooled(self) -> np.ndarray:
         return self._design @ self.solver.basis.restore(self.solver.loss.centre[:, 0])
+
+
+def tune(
+    data: Observations, settings: SegmentSettings, asked: dict[str, Any], scoring: str, seed: int
+) -> Tuning:
+    """Settle alpha, the ridge and the minimum size that the estimator's arguments leave open."""
+    alpha, size = asked["alpha"], asked["min_segment_size"]
+    size = None if isinstance(size, str) else size
+    if not isinstance(alpha, str) and np.ndim(alpha) == 0:
+        return Tuning(float(alpha), settings.ridge, size or 1)
+    rows = np.hstack([data.positions, data.covariates])
+    folds = make_folds(asked["cv"], rows, data.y, seed, stratify=settings.family == "logistic")
+    alphas, firm = None if isinstance(alpha, str) else np.asarray(alpha), asked["ridge"] == "auto"
+    return cross_validate(
+        data, settings, folds, scoring, alphas=alphas, min_size=size, tune_ridge=firm
+    )
 
 
 def cross_validate(
