@@ -1,6 +1,7 @@
 """The zoo: every hierarchy as a plain NumPyro model function."""
 
 from bscc_models.models.clustering import convex_clustering, normalized_convex_clustering
+from bscc_models.models.kinds import regions_of_kind
 from bscc_models.models.network import network_glm
 from bscc_models.models.scales import sample_precision
 from bscc_models.models.soft_threshold import soft_thresholded_gp
@@ -11,6 +12,7 @@ __all__ = [
     "convex_clustering",
     "network_glm",
     "normalized_convex_clustering",
+    "regions_of_kind",
     "sample_precision",
     "soft_thresholded_gp",
     "tloho",

@@ -93,12 +93,13 @@ def unite(clusters: Clusters, kept: Array, dropped: Array, union: Slots) -> Clus
 
 def retally(clusters: Clusters, features: Array) -> Clusters:
     """Sum the totals afresh, which clears the rounding that updates accumulate."""
-    totals = _tally(jnp.zeros_like(clusters.slots.totals), clusters.labels, features)
+    totals = tally(jnp.zeros_like(clusters.slots.totals), clusters.labels, features)
     return clusters.with_slots(totals=totals)
 
 
 @one_kernel
-def _tally(totals: Array, labels: Array, features: Array) -> Array:
+def tally(totals: Array, labels: Array, features: Array) -> Array:
+    """Add each node's features to the row of ``totals`` that its label names."""
     return repeat(len(labels), lambda v, sums: add(sums, get(labels, v), get(features, v)), totals)
 
 

@@ -1,4 +1,4 @@
-"""Moves of boundary nodes from one cluster to the next, with the clusters' values held fixed.
+"""Moves of boundary nodes from one cluster to the next.
 
 Moving a node changes how many forests fit the partition, and that count is a determinant. These
 moves never need it, because they act on the forest itself and are their own reverses. A node v
@@ -10,7 +10,7 @@ picks a neighbour u in proportion to the edge's weight, and takes along the bran
 - if u hangs from v and the edge above v is cut, the cut slides down to u.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,11 +25,59 @@ _LARGEST_BRANCH = 48
 _SURE_BRANCH = 3  # a branch of k nodes is tried with probability 3/k, as large ones seldom move
 
 
-class _State(NamedTuple):
-    parent: Array
-    labels: Array
+class Branch(NamedTuple):
+    """The first ``size`` of ``nodes``, which are to go from cluster ``own`` to cluster ``new``."""
+
+    nodes: Array
+    size: Array
+    own: Array
+    new: Array
+
+    def total(self, features: Array) -> Array:
+        """Sum the nodes' features."""
+        return repeat(
+            self.size - 1,
+            lambda index, sums: sums + get(features, get(self.nodes, index + 1)),
+            get(features, self.nodes[0]),
+        )
+
+
+class Ledger(Protocol):
+    """A pytree that holds the target's density, but for the partition's prior."""
+
+    def offer(self, branch: Branch, labels: Array) -> tuple[Array, Any]:
+        """Return the change in log density if the branch moves, and a note for `accept`."""
+
+    def accept(self, branch: Branch, note: Any) -> Self:
+        """Return the ledger after the move."""
+
+
+class _FixedValues(NamedTuple):
+    features: Array
+    value: Array
+    rent: Array  # what the prior charges per node
     sizes: Array
     fit: Fit
+
+    def offer(self, branch: Branch, labels: Array) -> tuple[Array, tuple]:
+        _, size, own, new = branch
+        change = branch.total(self.features), get(self.value, own), get(self.value, new)
+        smaller, larger = get(self.sizes, own) - size, get(self.sizes, new) + size
+        resized = smaller * larger / ((smaller + size) * (larger - size))
+        log_ratio = self.fit.profile(*change[:2]).gain(*change[1:]) + jnp.log(resized) / 2
+        log_ratio += size * (get(self.rent, own) - get(self.rent, new))
+        return log_ratio, (change, smaller, larger)
+
+    def accept(self, branch: Branch, note: tuple) -> Self:
+        change, smaller, larger = note
+        sizes = put(put(self.sizes, branch.own, smaller), branch.new, larger)
+        return self._replace(sizes=sizes, fit=self.fit.moved(*change))
+
+
+class _State(NamedTuple):
+    labels: Array
+    parent: Array
+    ledger: Any
     n_moved: Array
 
 
@@ -44,12 +92,24 @@ def shift_boundaries(
     spread: Array,
     passes: Array,
 ) -> tuple[Array, Array, Array]:
-    """Offer each node a move, ``passes`` times. The clusters' totals are left stale.
+    """Move branches with the clusters' values held fixed. The clusters' totals are left stale.
 
     Returns the labels, the forest and the number of nodes moved.
     """
-    value = clusters.slots.value
-    rent = clusters.slots.precision * value**2 / (2 * spread)  # what the prior charges per node
+    slots = clusters.slots
+    rent = slots.precision * slots.value**2 / (2 * spread)
+    ledger = _FixedValues(features, slots.value, rent, slots.size, fit)
+    state = move_branches(stream, clusters.labels, parent, graph, ledger, passes)
+    return state.labels, state.parent, state.n_moved
+
+
+def move_branches(
+    stream: Array, labels: Array, parent: Array, graph: Topology, ledger: Ledger, passes: Array
+) -> _State:
+    """Offer each node a move, ``passes`` times. Call it from inside a `one_kernel`.
+
+    Returns the labels, the forest, the ledger and the number of nodes moved.
+    """
 
     def visit(node: Array, carry: tuple) -> tuple:
         stream, queue, state = carry
@@ -68,36 +128,26 @@ def shift_boundaries(
             queue, size, free = _branch(queue, graph, state, node, other, own, is_child, limit)
 
             def weigh(state: _State) -> _State:
-                totals = repeat(
-                    size - 1,
-                    lambda index, sums: sums + get(features, get(queue, index + 1)),
-                    get(features, node),
-                )
-                change = totals, get(value, own), get(value, new)
-                smaller, larger = get(state.sizes, own) - size, get(state.sizes, new) + size
-                resized = smaller * larger / ((smaller + size) * (larger - size))
-                log_ratio = state.fit.profile(*change[:2]).gain(*change[1:])
-                log_ratio += size * (get(rent, own) - get(rent, new))
+                branch = Branch(queue, size, own, new)
+                log_ratio, note = state.ledger.offer(branch, state.labels)
 
                 def accept(state: _State) -> _State:
                     return _State(
-                        put(state.parent, node, jnp.where(is_child, above, other)),
                         repeat(size, lambda i, old: put(old, get(queue, i), new), state.labels),
-                        put(put(state.sizes, own, smaller), new, larger),
-                        state.fit.moved(*change),
+                        put(state.parent, node, jnp.where(is_child, above, other)),
+                        state.ledger.accept(branch, note),
                         state.n_moved + size,
                     )
 
-                return when(jnp.log(threshold**2 / resized) < 2 * log_ratio, accept, state)
+                return when(jnp.log(threshold) < log_ratio, accept, state)
 
             return stream, queue, when(free, weigh, state)
 
         return when(slides_down | crosses, attempt, (stream, queue, state))
 
-    state = _State(parent, clusters.labels, clusters.slots.size, fit, jnp.int32(0))
+    state = _State(labels, parent, ledger, jnp.int32(0))
     carry = stream, jnp.zeros(_LARGEST_BRANCH + 1, jnp.int32), state
-    _, _, state = repeat(passes, lambda _, carry: repeat(graph.n_nodes, visit, carry), carry)
-    return state.labels, state.parent, state.n_moved
+    return repeat(passes, lambda _, carry: repeat(graph.n_nodes, visit, carry), carry)[2]
 
 
 def _branch(
