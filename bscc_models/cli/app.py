@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Annotated
 import typer
 
 from bscc_models import __version__
-from bscc_models.cli.messages import say
+from bscc_models.cli.messages import printable, relaying_warnings, say
 from bscc_models.cli.options import with_option_groups
 from bscc_models.errors import InputError, PartlyReplacedError
 from samplers.limits import confine_libraries
@@ -43,7 +44,11 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    status = run(sys.argv[1:])
+    try:
+        status = run(sys.argv[1:])
+    except Exception:  # a traceback may quote a name from the user's file
+        print(printable(traceback.format_exc()), end="", file=sys.stderr)
+        status = FAILED
     gc.freeze()  # exiting would search every loaded library for garbage
     sys.exit(status)
 
@@ -51,7 +56,8 @@ def main() -> None:
 def run(arguments: Sequence[str]) -> int:
     """Run one command in this process and return its exit status."""
     try:
-        build_app()(_spread_lists(arguments), prog_name="bscc")
+        with relaying_warnings():
+            build_app()(_spread_lists(arguments), prog_name="bscc")
     except SystemExit as done:
         return int(done.code or DONE)
     except InputError as error:
@@ -111,8 +117,9 @@ def _spread_lists(arguments: Sequence[str]) -> list[str]:
     """Turn ``--ignore a b`` into ``--ignore a --ignore b``. A file's name ends the list."""
     spread: list[str] = []
     for word in map(str, arguments):
-        if spread[-2:-1] == ["--ignore"] and not word.startswith("-") and not os.path.isfile(word):
-            spread.append("--ignore")
+        is_listing = spread[-2:-1] in (["--ignore"], ["--categorical"])
+        if is_listing and not word.startswith("-") and not os.path.isfile(word):
+            spread.append(spread[-2])
         spread.append(word)
     return spread
 

@@ -1,12 +1,9 @@
 """The steps that every fitting command takes: read, fit, write."""
 
-import math
-import re
 import sys
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,14 +11,13 @@ import numpy as np
 import pandas as pd
 
 import bscc_models
-from bscc_models.cli.messages import relaying_warnings, show_notes
+from bscc_models.cli.graph_option import named_graph
+from bscc_models.cli.messages import relaying_warnings, show, show_notes
 from bscc_models.cli.options import Output, Reading
-from bscc_models.errors import InputError, InputWarning
-from bscc_models.graphs.convert import as_graph
+from bscc_models.errors import InputWarning
 from bscc_models.graphs.graph import Graph
-from bscc_models.graphs.matching import canonical
 from bscc_models.store import results as out
-from bscc_models.tables.table import Table, read_table
+from bscc_models.tables.table import read_table
 
 Model = TypeVar("Model")
 
@@ -50,24 +46,8 @@ class Job:
         Its nodes are in the data's order and carry the data's ids.
         """
         self._show_notes()  # a column that was left out may explain a wrong size
-        table = self.table
-        ids = tuple(table.ids if columns is None else columns)
-        named = table.id_column is not None if columns is None else table.has_header
-        if spec == "chain":
-            graph = Graph.chain(len(ids))
-        elif spec.startswith("lattice") and not Path(spec).is_file():
-            graph = _lattice(spec, len(ids))
-        else:
-            path, *tags = [spec] if Path(spec).exists() else spec.split("#")
-            options = {"contiguity" if t in ("rook", "queen") else "id_field": t for t in tags}
-            with relaying_warnings(self._warnings):
-                graph = Graph.read(path, ids=ids if named else None, **options)
-                if not named and columns is None:
-                    _look_for_ids(table, graph)
-                graph = as_graph(graph, len(ids))
-            if not named:
-                self.note("The table has no ids, so it is matched to the graph by position.")
-        return replace(graph, ids=ids if len(set(ids)) == len(ids) else None)
+        with relaying_warnings(self._warnings):
+            return named_graph(spec, self.table, columns)
 
     def fit(self, model: Model, *data: Any, **options: Any) -> Model:
         """Fit an estimator, showing the notes so far, its progress and its warnings."""
@@ -136,7 +116,7 @@ class Job:
         if failure is not None:
             saved = f"The results are in {self._output.out}, but their report could not be drawn."
             raise RuntimeError(saved) from failure
-        print(f"{story.title}. {verdict.headline}\nReport: {self._output.out / out.REPORT_FILE}")
+        show(f"{story.title}. {verdict.headline}\nReport: {self._output.out / out.REPORT_FILE}")
 
     def _show_notes(self) -> None:
         if not self._output.quiet:
@@ -148,27 +128,3 @@ def labels_table(ids: Any, labels: np.ndarray, probability: Any = None) -> pd.Da
     """Return the content of labels.csv."""
     table = pd.DataFrame({"id": np.asarray(ids, dtype=object), "label": labels})
     return table if probability is None else table.assign(probability=np.round(probability, 6))
-
-
-def _look_for_ids(table: Table, graph: Graph) -> None:
-    """Object to matching by position when a column holds the graph's ids in another order."""
-    nodes = [canonical(name) for name in graph.ids or ()]
-    for name in table.unused()[:50] if len(nodes) == len(table) else []:
-        cells = [canonical(cell or "") for cell in table.text(name)]
-        if cells != nodes and set(cells) == set(nodes):
-            raise InputError(
-                f"Column {name!r} holds the graph's ids, in another order. Pass --id {name!r} to "
-                f"match by it, or --ignore {name!r} to match by position."
-            )
-
-
-def _lattice(spec: str, n_nodes: int) -> Graph:
-    if not re.fullmatch(r"lattice:\d+([x×]\d+)*", spec.lower()):
-        raise InputError(f"Write a lattice as lattice:ROWSxCOLUMNS (lattice:30x30), not {spec!r}.")
-    shape = [int(size) for size in re.findall(r"\d+", spec)]
-    if math.prod(shape) != n_nodes:
-        raise InputError(
-            f"The graph {spec} has {math.prod(shape)} nodes but the data have {n_nodes}. Correct "
-            "the sizes, or leave out columns with --ignore."
-        )
-    return Graph.lattice(*shape)

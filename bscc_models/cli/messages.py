@@ -17,6 +17,8 @@ _SPELLINGS = {
     r"random_state": "--seed",
     r"Pass standardize=True": "Leave out --no-standardize",
 }
+# ASCII's and Latin-1's controls, and the marks that reverse the direction of text.
+_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 @contextmanager
@@ -24,7 +26,7 @@ def relaying_warnings(seen: dict[str, type[Warning]] | None = None) -> Iterator[
     """Print each warning of the block once, without its source line, and add it to ``seen``."""
     shown = {} if seen is None else seen
 
-    def show(message: Warning | str, category: type[Warning], *_: Any) -> None:
+    def relay(message: Warning | str, category: type[Warning], *_: Any) -> None:
         if str(message) not in shown:
             shown[str(message)] = category
             say("warning", message)
@@ -32,7 +34,7 @@ def relaying_warnings(seen: dict[str, type[Warning]] | None = None) -> Iterator[
     with warnings.catch_warnings():
         warnings.simplefilter("always", ModelWarning)
         warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = relay  # type: ignore[assignment]
         yield
 
 
@@ -47,4 +49,14 @@ def say(kind: str, message: object) -> None:
     text = str(message)
     for argument, option in _SPELLINGS.items():
         text = re.sub(rf"(?<![\w'/]){argument}(?![\w/])", option, text)
-    print(f"{kind}: {text}", file=sys.stderr)
+    print(printable(f"{kind}: {text}"), file=sys.stderr)
+
+
+def show(result: str) -> None:
+    """Print a command's result."""
+    print(printable(result))
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that a terminal would obey, except the ends of lines."""
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)

@@ -20,9 +20,10 @@ TablePath = Annotated[
     Argument(metavar="TABLE", help="CSV or other delimited text, .xlsx, .parquet, .npy or ARFF."),
 ]
 GRAPH_HELP = (
-    "A file (edge list, GAL, GWT, INLA, GeoBUGS, Matrix Market, GraphML, GeoJSON or shapefile), "
-    "'chain', or a lattice such as 'lattice:30x30'. After a map's name, #FIELD names its id "
-    "attribute and #rook parts areas that share only a corner."
+    "A file (edge list, GAL, GWT, INLA, GeoBUGS, Matrix Market, GraphML, GeoJSON, shapefile, "
+    "GeoPackage or GeoParquet), 'chain', or a lattice such as 'lattice:30x30'. After a file's "
+    "name, #FIELD names a map's id attribute, #rook parts areas that share only a corner, "
+    "#distances or #weights says what the numbers on edges are, and #position ignores the ids."
 )
 
 
@@ -87,11 +88,22 @@ class Reading:
     header: Annotated[
         bool | None, Option("--header/--no-header", help="Whether the first row holds names.")
     ] = None
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None
+    sheet: Annotated[
+        str | None,
+        Option("--sheet", "--layer", metavar="NAME", help="A workbook's sheet, or a map's layer."),
+    ] = None
+    categorical: Annotated[
+        list[str] | None, Option(metavar="COL...", help="Columns of levels, such as 1, 2, 3, 4+.")
+    ] = None
+    day_first: Annotated[
+        bool | None,
+        Option("--day-first/--month-first", help="Whether 01/02/2020 is in February or January."),
+    ] = None
 
     def options(self) -> ReadOptions:
         """Return the reader's options."""
-        return ReadOptions(**{**vars(self), "ignore": tuple(self.ignore or ())})
+        lists = {"ignore": tuple(self.ignore or ()), "categorical": tuple(self.categorical or ())}
+        return ReadOptions(**(vars(self) | lists))
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:

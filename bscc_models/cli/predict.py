@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bscc_models.cli.messages import relaying_warnings, show_notes
+from bscc_models.cli.messages import relaying_warnings, show, show_notes
 from bscc_models.cli.options import Reading, TablePath
 
 
@@ -38,4 +38,4 @@ def predict(
         result = predictions(model, rows)
     show_notes(rows.notes)
     write_file(out, csv_bytes(result))
-    print(f"Predictions for {counted(len(result), 'row')}: {out}")
+    show(f"Predictions for {counted(len(result), 'row')}: {out}")

@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from bscc_models.cli.messages import show
+
 
 def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="An output folder or a saved model.")],
@@ -29,4 +31,4 @@ def report(
         raise InputError(f"--out names the page to write, such as report.html, not {out}.")
     source = read_summary(folder).get("input", {})
     page = render_page(load(folder), source.get("file"), source.get("notes", ()))
-    print(f"Report: {write_file(out, page.encode())}")
+    show(f"Report: {write_file(out, page.encode())}")

@@ -41,13 +41,14 @@ class NumberReader:
             censored = len(found) and all(cell[0] in "<>≤≥" for cell in cells[words])
             if not (required or few_words or misread or censored or len(found) >= words.sum()):
                 return None
-            row = int(words.argmax())
+            row, repeats = int(words.argmax()), not misread and len(set(cells)) < len(cells)
             raise InputError(
                 f"Column {name!r} has {cells[row]!r} in {self.place(row)}, which is not a number"
                 + (f" with {decimal!r} as the decimal mark" if misread else "")
                 + (f" ({words.sum() - 1:,} more cells are not either)" if words.sum() > 1 else "")
                 + ". Correct the cell, or empty it if the value is missing"
                 + ("." if required else f", or pass --ignore {name!r}.")
+                + (f" If its cells are levels, pass --categorical {name!r}." if repeats else "")
             )
         if len(units := numbers.units(cells)) > 1:
             raise InputError(f"Column {name!r} mixes the units {listing(sorted(units))}. Use one.")
@@ -81,9 +82,10 @@ def holds_ids(name: str, cells: np.ndarray) -> bool:
     """Whether a column names or numbers the rows, by its name or by the look of its cells."""
     if name == "row names":
         return True
-    if cells.dtype == object and cells[0].isdigit() and "".join(cells).isdigit():
+    if cells.dtype == object and "".join(cells).isdigit():
         padded = any(cell[:1] == "0" and len(cell) > 1 for cell in cells)
-        if padded or (min(map(len, cells)) > 15 and not any(c[-6:] == "0" * 6 for c in cells)):
+        long = min(len(cell) for cell in cells if cell) > 15
+        if padded or (long and not any(cell[-6:] == "0" * 6 for cell in cells)):
             return True
     if not is_id_name(name, counter=True):
         return False

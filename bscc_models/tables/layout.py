@@ -40,6 +40,8 @@ class Grid(NamedTuple):
         None unless the file was delimited text.
     categorical : frozenset of str
         The columns that the file declares to be categories, whatever they look like.
+    indexed : bool
+        Whether the file declares its first column to name the rows.
     """
 
     names: list[str] | None
@@ -47,6 +49,7 @@ class Grid(NamedTuple):
     lines: np.ndarray | None = None
     separator: str | None = None
     categorical: frozenset[str] = frozenset()
+    indexed: bool = False
 
 
 def is_id_name(name: str, *, counter: bool = False) -> bool:
@@ -99,7 +102,7 @@ def transposed(grid: Grid, notes: list[str]) -> Grid:
     cells = [np.array([as_text(cell) for cell in c.tolist()], dtype=object) for c in grid.columns]
     wordy = [sum(map(is_number, c[:50])) == 0 and any(c) for c in cells]
     ids = grid.names
-    named = wordy[0] or (ids is not None and (not ids[0] or is_id_name(ids[0])))
+    named = wordy[0] or (ids is not None and (grid.indexed or not ids[0] or is_id_name(ids[0])))
     kept = [j for j in range(named, len(cells)) if not wordy[j]]
     if not kept:
         raise InputError("No column of numbers is left to transpose.")

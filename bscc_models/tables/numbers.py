@@ -44,6 +44,13 @@ def as_text(value: Any) -> str:
     return unicodedata.normalize("NFC", str(value).strip())
 
 
+def as_level(cell: str, declared: bool) -> str | None:
+    """Spell a category so that 1 and 1.0 agree. Among ``declared`` levels, "none" is one."""
+    if is_missing(cell) and not (declared and cell.lower() == "none"):
+        return None
+    return whole[1] if (whole := re.fullmatch(r"(-?\d+)[.,]00?", cell)) else cell
+
+
 def is_missing(cell: str) -> bool:
     """Whether the cell is empty or one of the usual words for a missing value."""
     return cell.lower() in MISSING and cell != "Na"  # sodium

@@ -22,7 +22,11 @@ class ReadOptions:
     header : bool
         Whether the first row holds the columns' names.
     sheet : str
-        The sheet of a workbook.
+        The sheet of a workbook, or the layer of a GeoPackage.
+    categorical : tuple of str
+        Columns whose cells are levels, even where they look like numbers.
+    day_first : bool
+        Whether 01/02/2020 is the first of February.
     """
 
     id_column: str | None = None
@@ -33,3 +37,5 @@ class ReadOptions:
     encoding: str | None = None
     header: bool | None = None
     sheet: str | None = None
+    categorical: tuple[str, ...] = ()
+    day_first: bool | None = None

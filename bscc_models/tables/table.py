@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from bscc_models.tables.formats import read_grid
 from bscc_models.tables.layout import Grid, transposed
 from bscc_models.tables.numbers import as_text
 from bscc_models.tables.options import ReadOptions
+from bscc_models.tables.text import naming
 from bscc_models.validation import check_choice
 
 _CLASS_NAME = re.compile(r"labels?|class|cluster|target|group", re.IGNORECASE)
@@ -52,17 +52,6 @@ def read_table(path: str | Path, options: ReadOptions | None = None, **settings:
         return Table(path, grid, options, notes)
 
 
-@contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Put the file's name before the message of any `InputError` that lacks it."""
-    try:
-        yield
-    except InputError as error:
-        if path.name in str(error):
-            raise
-        raise InputError(f"{path.name}: {error}") from error.__cause__
-
-
 class Table:
     """A file's rows and columns. A column is interpreted only when it is asked for.
 
@@ -76,6 +65,8 @@ class Table:
         The rows' ids as written, or "1", "2", ... if the file has none.
     id_column : str or None
         The column that the ids came from.
+    categorical : list of str
+        The columns that the options declare to hold levels.
     has_header : bool
     notes : list of str
         Every decision that the user should know of. Asking for columns adds to it.
@@ -89,6 +80,7 @@ class Table:
         self.names = self._unique_names()
         self._numbers = NumberReader(grid, options.decimal, self.place, self._note)
         self._cells = dict(zip(self.names, grid.columns, strict=True))
+        self.categorical = list(map(self.resolve, self._listed(options.categorical)))
         self.id_column = self.resolve(options.id_column) if options.id_column else self._find_ids()
         if self.id_column is None:
             self.ids = np.arange(1, len(self) + 1).astype(str).astype(object)
@@ -118,9 +110,22 @@ class Table:
         cells = [None if numbers.is_missing(cell) else cell for cell in self._written(name)]
         return pd.Series(cells, index=self._index(), name=name, dtype=object)
 
+    def levels(self, name: str) -> pd.Series:
+        """Return a column as categories, in which 1 and 1.0 are one level."""
+        name = self.resolve(name)
+        cells = [numbers.as_level(cell, name in self.categorical) for cell in self._written(name)]
+        return pd.Series(cells, index=self._index(), name=name, dtype=object).astype("category")
+
     def is_numeric(self, name: str) -> bool:
         """Whether a column holds numbers, perhaps with some missing or mistyped."""
-        return self._parse(self.resolve(name), required=False) is not None
+        name = self.resolve(name)
+        # Two numbers do as well as two levels, and a response keeps its 0 and 1.
+        if name in self.categorical or (
+            name in self._grid.categorical and self.text(name).nunique() > 2
+        ):
+            return False
+        with naming(self.path):
+            return self._parse(name, required=False) is not None
 
     def values(self, name: str) -> np.ndarray:
         """Return a column's numbers, missing and infinite ones included."""
@@ -142,18 +147,18 @@ class Table:
         names = list(map(self.resolve, names))
         frame = self.numeric(filter(self.is_numeric, names))
         for name in (name for name in names if name not in frame):
-            cells = self.text(name)
+            cells = self.levels(name)
             if cells.isna().any():
                 raise InputError(
                     f"{self.path.name}: Column {name!r} is empty in "
                     f"{self.place(int(cells.isna().argmax()))}. Fill it in or remove the row."
                 )
-            frame[name] = cells.astype("category").array
+            frame[name] = cells.array
         return frame[names]
 
     def unused(self, taken: Iterable[str] = ()) -> list[str]:
         """Return the columns that are not the ids, not ignored and not among those taken."""
-        skipped = {self.id_column, *map(self.resolve, [*taken, *self._ignored()])}
+        skipped = {self.id_column, *map(self.resolve, [*taken, *self._listed(self.options.ignore)])}
         return [name for name in self.names if name not in skipped]
 
     def features(
@@ -162,40 +167,39 @@ class Table:
         exclude: Iterable[str] = (),
         allow_missing: bool = False,
         keep_constant: bool = False,
+        categories: bool = False,
     ) -> pd.DataFrame:
         """Return every column that is a measurement, indexed by id.
 
-        Ids, text, empty and constant columns are left out with a note; those in ``exclude`` or
-        ignored by the options, without one.
+        Ids, text, dates, empty and constant columns are left out with a note; those in
+        ``exclude`` or ignored by the options, without one. With ``categories``, the columns
+        declared categorical are kept, as categories.
         """
+        free = self.unused(exclude)
+        levels = [name for name in free if categories and name in self.categorical]
         columns, left_out = {}, dict[str, list[str]]()
         with naming(self.path):
-            for name in self.unused(exclude):
-                if holds_ids(name, self._cells[name]):
-                    reason = "ids"
-                elif name in self._grid.categorical or (
-                    (values := self._parse(name, required=False)) is None
-                ):
-                    reason = "text"
-                elif np.isnan(values).all():
-                    reason = "empty"
-                elif len(self) > 1 and not keep_constant and is_constant(values):
-                    reason = "constant"
+            for name in (name for name in free if name not in levels):
+                if isinstance(found := self._measurements(name, keep_constant), str):
+                    left_out.setdefault(found, []).append(name)
                 else:
-                    columns[name] = values
-                    continue
-                left_out.setdefault(reason, []).append(name)
+                    columns[name] = found
+            advice = {"text": " --categorical takes text as categories."} if categories else {}
             reasons = [
-                f"Left out as {why}: {listing(names, 8)}." for why, names in left_out.items()
+                f"Left out as {why}: {listing(names, 8)}.{advice.get(why, '')}"
+                for why, names in left_out.items()
             ]
-            if not columns:
+            if not columns and not levels:
                 raise InputError(" ".join(["No column of varying numbers is left.", *reasons]))
             for reason in reasons:
                 self._note(reason)
             for name, values in columns.items():
                 if _CLASS_NAME.fullmatch(name) or (len(self) > 9 and is_counter(values)):
                     self._note(f"{name!r} is used as a feature. If it is none, --ignore it.")
-            return self._frame(columns, allow_missing)
+            frame = self._frame(columns, allow_missing)
+        for name in levels:
+            frame[name] = (self.levels(name) if allow_missing else self.mixed([name])[name]).array
+        return frame[[name for name in free if name in frame]] if levels else frame
 
     def place(self, row: int) -> str:
         """Name a row (counted from 0) so that the user can find it in the file."""
@@ -211,8 +215,9 @@ class Table:
             found.setdefault(_fold(name), []).append(name)
         return found
 
-    def _ignored(self) -> Iterator[str]:
-        for entry in self.options.ignore:
+    def _listed(self, entries: Iterable[str]) -> Iterator[str]:
+        """Split an option's entries at commas, unless a comma is part of a column's name."""
+        for entry in [entries] if isinstance(entries, str) else entries:
             whole = _fold(entry) in self._by_folded_name
             yield from [entry] if whole else filter(str.strip, entry.split(","))
 
@@ -245,18 +250,36 @@ class Table:
 
     def _find_ids(self) -> str | None:
         """Choose the column that names the rows: one named like an id before unnamed row names."""
-        candidates = [name for name in self.names if holds_ids(name, self._cells[name])]
-        candidates.sort(key=lambda name: name == "row names" or name.startswith("Unnamed"))
+        candidates = list(filter(self._holds_ids, self.names))
+        candidates.sort(key=lambda name: self._is_index(name) or name.startswith("Unnamed"))
         for name in [self.names[0], *(name for name in self.names if _fold(name) == "name")]:
             written = self._cells[name].dtype == object and len(self.names) > 1
             if written and not any(map(numbers.is_number, self._cells[name])):
                 candidates.append(name)
         for name in candidates:
             cells = self._written(name)
-            if len(set(cells)) == len(cells) and all(cells):
+            if name not in self.categorical and len(set(cells)) == len(cells) and all(cells):
                 self._note(f"Rows are identified by {name!r} (--id names another column).")
                 return name
         return None
+
+    def _is_index(self, name: str) -> bool:
+        return name == "row names" or (self._grid.indexed and name == self.names[0])
+
+    def _holds_ids(self, name: str) -> bool:
+        return self._is_index(name) or holds_ids(name, self._cells[name])
+
+    def _measurements(self, name: str, keep_constant: bool) -> np.ndarray | str:
+        """Return a column's numbers, or the reason why it is no feature."""
+        if name in self.categorical:
+            return "categories"
+        if self._holds_ids(name):
+            return "ids"
+        if name in self._grid.categorical or (values := self._parse(name, required=False)) is None:
+            return "text"
+        if np.isnan(values).all():
+            return "empty"
+        return "constant" if len(self) > 1 and not keep_constant and is_constant(values) else values
 
     def _parse(self, name: str, *, required: bool) -> np.ndarray | None:
         return self._numbers.read(name, self._cells[name], required=required)

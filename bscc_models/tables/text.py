@@ -1,23 +1,19 @@
 """From a path to bytes, and from bytes to text."""
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
 import re
 import unicodedata
-import zipfile
-import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
-from bscc_models._wording import listing
 from bscc_models.errors import InputError
+from bscc_models.tables.archives import TEXT_COST, unpack
+from bscc_models.validation import check_memory
 
-_COMPRESSED = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
-_ARCHIVE_SUFFIXES = {".gz", ".bz2", ".xz", ".zip"}
+_LINE_COST = 250  # bytes of memory for the objects that hold one line
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,6 +28,7 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x00\x1a]|\x1b\\[[0-9;]*m")
 def read_bytes(path: Path) -> tuple[bytes, str]:
     """Return a file's content, decompressed, and the suffix that says its format."""
     try:
+        check_memory(2 * path.stat().st_size, f"Reading {path}", "Use fewer rows or columns.")
         data = path.read_bytes()
     except FileNotFoundError:
         raise InputError(f"There is no file {path}.") from None
@@ -39,29 +36,66 @@ def read_bytes(path: Path) -> tuple[bytes, str]:
         raise InputError(f"{path} is a folder, not a file.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    name = Path(path.stem) if path.suffix.lower() in _ARCHIVE_SUFFIXES else path
-    try:
-        for magic, module in _COMPRESSED.items():
-            if data.startswith(magic):
-                data = module.decompress(data)
-        if data.startswith(b"PK\x03\x04"):
-            data, name = _unzip(data, path)
-    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"{path} is cut short or damaged ({error}). Copy it again.") from None
-    if not data.strip():
+    with naming(path):
+        data, suffix = unpack(data, path)
+    if not data or data.isspace():
         raise InputError(f"{path} is empty.")
-    return data, name.suffix.lower()
+    return data, suffix
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before the message of any `InputError` that lacks it."""
+    try:
+        yield
+    except InputError as error:
+        if path.name in str(error):
+            raise
+        raise InputError(f"{path.name}: {error}") from error.__cause__
+    except MemoryError:
+        raise InputError(
+            f"{path.name}: Reading it went past the limit on memory. Use fewer rows or columns."
+        ) from None
+
+
+@contextmanager
+def naming_damage() -> Iterator[None]:
+    """Turn a reader's failure into an `InputError`; each library has its own for a bad file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"The file is damaged or cannot be read safely: {error}") from error
+
+
+def check_encoding(encoding: str) -> str:
+    """Return the name of a text encoding, if it is one."""
+    try:
+        "a".encode(encoding)
+    except (LookupError, ValueError):
+        raise InputError(f"{encoding!r} is no known encoding. Try --encoding cp1252.") from None
+    return encoding
+
+
+def declares_encoding(data: bytes) -> bool:
+    """Whether text shows its own encoding, by a byte-order mark or by being valid UTF-8."""
+    try:
+        return data.startswith(tuple(mark for mark, _ in _MARKS)) or "\0" not in data.decode()
+    except UnicodeDecodeError:
+        return False
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     """Return text with Unix line ends, composed accents and no invisible marks."""
-    encoding = encoding or _find_encoding(data, notes)
+    check_memory(
+        TEXT_COST * len(data) + _LINE_COST * max(data.count(b"\n"), data.count(b"\r")),
+        "This much text is over the limit: reading it",
+        "Use less of it, or save a table as .npy or .parquet, which are read with less overhead.",
+    )
+    encoding = check_encoding(encoding or find_encoding(data, notes))
     try:
         text = data.decode(encoding)
-    except LookupError:
-        raise InputError(f"{encoding!r} is no known encoding. Try --encoding cp1252.") from None
     except UnicodeDecodeError as error:
         line = len(data[: error.start + 1].splitlines())
         raise InputError(
@@ -83,17 +117,8 @@ def optional_import(module: str, extra: str) -> ModuleType:
         ) from None
 
 
-def _unzip(data: bytes, path: Path) -> tuple[bytes, Path]:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = [n for n in archive.namelist() if n[-1] != "/" and not n.startswith("__MACOSX")]
-        if "xl/workbook.xml" in names:
-            return data, path.with_suffix(".xlsx")
-        if len(names) != 1:
-            raise InputError(f"{path} is an archive of {listing(names)}. Unpack the one you mean.")
-        return archive.read(names[0]), Path(names[0])
-
-
-def _find_encoding(data: bytes, notes: list[str]) -> str:
+def find_encoding(data: bytes, notes: list[str]) -> str:
+    """Tell UTF-8, UTF-16, UTF-32 and Windows-1252 apart, and refuse what is none of them."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -101,7 +126,8 @@ def _find_encoding(data: bytes, notes: list[str]) -> str:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
         return "utf-16-be" if even > odd else "utf-16-le"
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head.rstrip(b"\0"))) > max(2, len(head) / 50):
+    controls = re.findall(rb"[\x00-\x08\x0e-\x19]", head.rstrip(b"\0") or head)
+    if len(controls) > max(2, len(head) / 50):
         raise InputError("This is not text, nor a format that bscc reads. Export it as CSV.")
     lenient = data.decode("utf-8", "replace")
     broken = lenient.count("\ufffd") - data.count("\ufffd".encode())

@@ -5,16 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from bscc_models._wording import listing
+from bscc_models._wording import counted, listing
 from bscc_models.errors import InputError
+from bscc_models.graphs.formats.weights import EdgeValues
 from bscc_models.graphs.graph import Graph
 
 Lines = list[tuple[int, list[str]]]
+
+MOST_UNLISTED_NODES = 1_000_000
+_COUNT = re.compile(r"[0-9]{1,30}")
 
 
 def sniff(text: str) -> str | None:
     """Return the format of a file that opens with its number of nodes, if this one does."""
     lines = _lines(text)
+    # An edge list has two or three numbers on every line.
+    is_table = len(lines) > 1 and {len(words) for _, words in lines} in ({2}, {3})
+    if not is_table and (records := _free_records(lines)):
+        # GAL has the same words, with each node's neighbours on a line of their own.
+        widths = [len(words) for _, words in lines]
+        as_gal = [1, *(size for listed in records.values() for size in (2, len(listed)) if size)]
+        return "gal" if widths[:2] == [1, 2] and sorted(widths) == sorted(as_gal) else "inla"
     if len(lines) < 2:
         return None
     top, rest = lines[0][1], [words for _, words in lines[1:]]
@@ -40,7 +51,11 @@ def read_gal(text: str) -> Graph:
 
 
 def read_inla(text: str) -> Graph:
-    """Read INLA's graph file: for each node one line "id count neighbours"."""
+    """Read INLA's graph file: the number of nodes, then "id count neighbours" for each."""
+    records = _free_records(_lines(text))
+    if records is not None:
+        return _from_lists(records, len(records))
+    # The file is irregular. Taken as one node a line, it shows where.
     n_nodes, lines = _size_and_body(text)
     neighbors: dict[str, list[str]] = {}
     for number, words in lines:
@@ -50,9 +65,10 @@ def read_inla(text: str) -> Graph:
     return _from_lists(dict(sorted(neighbors.items(), key=lambda item: int(item[0]))), n_nodes)
 
 
-def read_gwt(text: str) -> Graph:
-    """Read GeoDa's GWT: one line "source target weight" for each directed edge."""
+def read_gwt(text: str, values: EdgeValues | None = None) -> Graph:
+    """Read GeoDa's GWT: one line "source target value" for each directed edge."""
     n_nodes, lines = _size_and_body(text)
+    check_declared_nodes(n_nodes, len(lines))
     weights = []
     for number, words in lines:
         try:
@@ -68,8 +84,10 @@ def read_gwt(text: str) -> Graph:
         first = 0 if "0" in names else 1
         every = [str(first + k) for k in range(n_nodes)]
         names = every if set(names) <= set(every) else names
-    # A listed neighbour with a zero shows that the column holds distances, which are no weights.
-    graph = Graph.from_edges(pairs, weights=None if 0 in weights else weights, ids=names)
+    written = np.array(weights)
+    hint = "GeoDa writes distances in GWT files" if _may_be_distances(pairs, written) else None
+    values = values or EdgeValues(None, [])
+    graph = Graph.from_edges(pairs, weights=values.weights(written, hint), ids=names)
     return replace(graph, edges_only=len(names) < n_nodes)
 
 
@@ -99,6 +117,38 @@ def numbered(graph: Graph, first: int) -> Graph:
     return replace(graph, ids=tuple(str(first + k) for k in range(graph.n_nodes)))
 
 
+def check_declared_nodes(n_nodes: int, n_edges: int) -> None:
+    """Refuse a header that declares far more nodes than the file's edges can name."""
+    if n_nodes > 2 * n_edges + MOST_UNLISTED_NODES:
+        raise InputError(
+            f"The header declares {n_nodes:,} nodes, but the file lists "
+            f"{counted(n_edges, 'edge')}. The limit is {MOST_UNLISTED_NODES:,} nodes without an "
+            "edge. Correct the header."
+        )
+
+
+def _may_be_distances(pairs: np.ndarray, values: np.ndarray) -> bool:
+    """Kernel weights bind a node to itself, and standardised weights add up to 1 for each node."""
+    sums = np.bincount(np.unique(pairs[:, 0].astype(str), return_inverse=True)[1], values)
+    return not (values[pairs[:, 0] == pairs[:, 1]].any() or np.allclose(sums, 1, atol=1e-3))
+
+
+def _free_records(lines: Lines) -> dict[str, list[str]] | None:
+    """Read INLA's numbers wherever the lines break; None unless they describe each node once."""
+    words = [word for _, line in lines for word in line]
+    if not words or not all(_COUNT.fullmatch(word) for word in words):
+        return None
+    records, at = {}, 1
+    while at + 1 < len(words) and words[at] not in records:
+        end = at + 2 + int(words[at + 1])
+        records[words[at]], at = words[at + 2 : end], end
+    first = 0 if "0" in records else 1
+    nodes = [str(first + k) for k in range(len(records))]
+    if at != len(words) or len(records) != int(words[0]) or set(records) != set(nodes):
+        return None
+    return {node: records[node] for node in nodes}
+
+
 def _lines(text: str) -> Lines:
     split = ((number, line.split()) for number, line in enumerate(text.split("\n"), 1))
     return [(number, words) for number, words in split if words and words[0][0] != "#"]
@@ -108,7 +158,7 @@ def _size_and_body(text: str) -> tuple[int, Lines]:
     lines = _lines(text)
     top = lines[0][1] if lines else [""]
     size = top[1] if len(top) > 1 and top[0] == "0" else top[0]
-    if not size.isdigit() or int(size) > 1e8:
+    if not _COUNT.fullmatch(size):
         raise InputError("The first line should give the number of nodes.")
     return int(size), lines[1:]
 

@@ -1,4 +1,4 @@
-"""Graph files: telling their formats apart, and the formats that are tables or XML."""
+"""Graph files: telling their formats apart, and Matrix Market and GraphML."""
 
 import io
 import os
@@ -11,29 +11,24 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from bscc_models._wording import listing
 from bscc_models.errors import InputError
 from bscc_models.graphs.convert import from_matrix
 from bscc_models.graphs.formats import neighbor_lists
+from bscc_models.graphs.formats.edge_tables import read_edge_table
 from bscc_models.graphs.formats.polygons import read_polygons
+from bscc_models.graphs.formats.weights import MEANINGS, EdgeValues
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.matching import canonical
+from bscc_models.tables import archives
 from bscc_models.tables.maps import MAP_SUFFIXES
-from bscc_models.tables.numbers import is_number
-from bscc_models.tables.table import Table, naming, read_table
-from bscc_models.tables.text import decode, read_bytes
+from bscc_models.tables.options import ReadOptions
+from bscc_models.tables.text import decode, naming, read_bytes
+from bscc_models.tables.typed import is_geoparquet
 from bscc_models.validation import check_choice
 
 FORMATS = ("edges", "gal", "gwt", "inla", "geobugs", "mtx", "graphml", "polygons")
-_BINARY = (b"PK\x03\x04", b"PAR1", b"\x93NUMPY", b"\xd0\xcf\x11\xe0")
+_TABLES = (archives.ZIP, archives.PARQUET, archives.NPY, archives.OLD_EXCEL)
 _SUFFIXES = {".gal": "gal", ".gwt": "gwt", ".kwt": "gwt"} | dict.fromkeys(MAP_SUFFIXES, "polygons")
-_SOURCE = re.compile(
-    r"(source|src|from|origin|start|focal)([\W_]?(id|node))?|i|u|node[\W_]?1", re.I
-)
-_TARGET = re.compile(
-    r"(target|dst|to|dest|destination|end|neighbou?r)([\W_]?(id|node))?|j|v|node[\W_]?2", re.I
-)
-_WEIGHT = re.compile(r"weights?|w|wt|value|strength|x2", re.I)
 
 
 def read_graph(
@@ -44,6 +39,11 @@ def read_graph(
     id_field: str | None = None,
     contiguity: str = "queen",
     encoding: str | None = None,
+    edge_values: str | None = None,
+    layer: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    notes: list[str] | None = None,
 ) -> Graph:
     """Read a graph. Its nodes keep the ids, or the numbers, that the file gives them.
 
@@ -60,22 +60,55 @@ def read_graph(
     contiguity : {"queen", "rook"}
         Whether polygons that share only a corner are neighbours (queen) or not.
     encoding : str, optional
+    edge_values : {"weights", "distances", "ignore", "auto"}, optional
+        What the numbers on edges are. A distance d becomes the weight 2m / (m + d), where m is
+        the median distance. By default they are weights, with a warning where they look like
+        distances; "auto", which the commands use, then takes them as distances.
+    layer : str, optional
+        The layer of a GeoPackage, or the sheet of a workbook.
+    separator, decimal : str, optional
+        As in ``read_table``.
+    notes : list, optional
+        Receives a sentence for each decision, such as a match by position.
     """
     check_choice("format", format, (None, *FORMATS))
     check_choice("contiguity", contiguity, ("queen", "rook"))
-    path = Path(path)
+    check_choice("edge_values", edge_values, (None, *MEANINGS))
+    path, notes = Path(path), [] if notes is None else notes
     with naming(path):
         data, suffix = read_bytes(path)
-        format = format or ("edges" if data.startswith(_BINARY) else _SUFFIXES.get(suffix))
-        text = "" if format in ("edges", "polygons") else decode(data, encoding, [])
+        if suffix == ".kwt" and edge_values in (None, "auto"):  # kernel weights
+            edge_values = "weights"
+        values = EdgeValues(edge_values, notes)
+        format = format or _declared_format(data, suffix)
+        text = "" if format in ("edges", "polygons") else decode(data, encoding, notes)
         format = format or _sniff(text)
         if format == "polygons":
-            graph = read_polygons(path, id_field, ids, contiguity)
+            graph = read_polygons(path, id_field, ids, contiguity, encoding, layer, notes)
         elif format == "edges":
-            graph = _read_table(path, encoding)
+            given = ReadOptions(
+                separator=separator, decimal=decimal, encoding=encoding, sheet=layer
+            )
+            graph = read_edge_table(path, given, values)
+        elif format == "gwt":
+            graph = neighbor_lists.read_gwt(text, values)
         else:
-            graph = _TEXT_READERS[format](text)
-        return graph if ids is None else graph.aligned(ids)
+            graph = values.applied_to(_TEXT_READERS[format](text))
+        if ids is None:
+            return graph
+        aligned = graph.aligned(ids)
+    if not graph.ids or not set(map(canonical, graph.ids)) <= {canonical(str(i)) for i in ids}:
+        notes.append(
+            "The graph's nodes do not carry the data's ids, so they are matched by position. "
+            "Check that both are in the same order."
+        )
+    return aligned
+
+
+def _declared_format(data: bytes, suffix: str) -> str | None:
+    if data.startswith(archives.SQLITE) or suffix == ".shp" or is_geoparquet(data):
+        return "polygons"
+    return "edges" if data.startswith(_TABLES) else _SUFFIXES.get(suffix)
 
 
 def _sniff(text: str) -> str:
@@ -91,98 +124,23 @@ def _sniff(text: str) -> str:
     return neighbor_lists.sniff(text) or "edges"
 
 
-def _read_table(path: Path, encoding: str | None) -> Graph:
-    try:
-        table = read_table(path, header=False, encoding=encoding)
-    except InputError:
-        table = read_table(path, encoding=encoding)  # R's header lacks a cell; other faults recur
-    if not table.has_header and _is_header(table):
-        table = read_table(path, header=True, encoding=encoding)
-    columns = [name for name in table.names if name != "row names"]
-    sources = [name for name in columns if _SOURCE.fullmatch(name)]
-    targets = [name for name in columns if _TARGET.fullmatch(name)]
-    if sources and targets:
-        ends = [sources[0], targets[0]]
-    elif matrix := _as_matrix(table):
-        return matrix
-    elif len(columns) in (2, 3):
-        ends = columns[:2]
-    else:
-        raise InputError(
-            f"An edge list has the columns source, target and perhaps weight, but this table has "
-            f"{listing(columns)}. Name the two ends 'source' and 'target'."
-        )
-    pairs = np.column_stack([table.text(name) for name in ends])
-    for row, pair in enumerate(pairs):
-        if pair[0] is None or pair[1] is None:
-            raise InputError(f"The edge in {table.place(row)} lacks one of its ends.")
-    others = [name for name in columns if name not in ends]
-    weight = next((name for name in others if _WEIGHT.fullmatch(name)), None)
-    if weight is None and others and not (sources and targets) and table.is_numeric(others[0]):
-        weight = others[0]
-    return _from_named_pairs(pairs, None if weight is None else table.values(weight))
-
-
-def _is_header(table: Table) -> bool:
-    """Tell a header from a first edge, which may well be two words."""
-    first = [table.text(name).iloc[0] or "" for name in table.names]
-    if not first[0] or (any(map(_SOURCE.fullmatch, first)) and any(map(_TARGET.fullmatch, first))):
-        return True
-    below = [table.text(name).iloc[1:].dropna().tolist() for name in table.names]
-    for cell, column in zip(first, below, strict=True):
-        if cell and column and not is_number(cell) and all(map(is_number, column[:50])):
-            return True
-    if len(first) < 2 or any(map(is_number, first[:2])) or set(first) & {*below[0], *below[1]}:
-        return False
-    # Two words that never come again: names of columns, or an edge on its own.
-    stems = {re.sub(r"[\W_]?([12]|[ab]|from|to)$", "", cell.lower()) for cell in first[:2]}
-    if len(stems) == 1 and not any(node.lower().startswith(min(stems)) for node in below[0]):
-        return True
-    if len(table) == 1:
-        return False
-    raise InputError(
-        f"The first row ({listing(first)}) could be column names or an edge. Start the file "
-        "with the header source,target."
-    )
-
-
-def _as_matrix(table: Table) -> Graph | None:
-    """Read a square table as an adjacency matrix, unless it could be a short list of edges."""
-    labelled = len(table.names) == len(table) + 1 and table.has_header
-    columns = table.names[labelled:]
-    if len(columns) != len(table) or not all(map(table.is_numeric, columns)):
-        return None
-    values = np.column_stack([table.values(name) for name in columns])
-    if len(table) <= 3 and (np.any(np.diag(values)) or not np.array_equal(values, values.T)):
-        return None
-    if not labelled:
-        return from_matrix(values, columns if table.has_header else None)
-    rows = table.text(table.names[0]).tolist()
-    if set(rows) == set(columns):
-        values = values[:, [columns.index(name) for name in rows]]
-    return replace(from_matrix(values), ids=tuple(rows))
-
-
-def _from_named_pairs(pairs: np.ndarray, weights: np.ndarray | None) -> Graph:
-    """Build an edge list's graph; nodes that are numbers come in numerical order."""
-    names = list(dict.fromkeys(pairs.ravel()))
-    if all(re.fullmatch(r"\d+(\.0*)?", name, re.ASCII) for name in names):
-        pairs = np.strings.partition(pairs.astype(str), ".")[0]
-        names = sorted(set(pairs.ravel().tolist()), key=lambda name: (int(canonical(name)), name))
-    elif all(map(is_number, names)) and any("." in name for name in names):
-        raise InputError(
-            f"The nodes {listing([n for n in names if '.' in n], 3)} are not whole numbers. The "
-            "first two columns must be the ends of each edge."
-        )
-    return replace(Graph.from_edges(pairs, weights=weights, ids=names), edges_only=True)
-
-
 def _read_matrix_market(text: str) -> Graph:
-    from scipy.io import mmread
+    from scipy.io import mminfo, mmread
 
+    data = text.strip().encode() + b"\n"
     try:
-        matrix = mmread(io.BytesIO(text.strip().encode() + b"\n"), spmatrix=False)
-    except (ValueError, OverflowError, MemoryError) as error:
+        rows, columns, entries, layout = mminfo(io.BytesIO(data))[:4]
+        entries = entries if layout == "coordinate" else (rows - 1) * columns // 2
+        if entries > len(data) // 2:
+            raise InputError(
+                f"The header declares {entries:,} entries, but the file's size sets a limit of "
+                f"{len(data) // 2:,}. It is cut short or damaged."
+            )
+        neighbor_lists.check_declared_nodes(max(rows, columns), entries)
+        matrix = mmread(io.BytesIO(data), spmatrix=False)
+    except InputError:
+        raise
+    except (ValueError, OverflowError) as error:
         raise InputError(f"This is not valid Matrix Market: {error}") from None
     return neighbor_lists.numbered(from_matrix(matrix), 1)
 
@@ -216,7 +174,6 @@ def _read_graphml(text: str) -> Graph:
 
 _TEXT_READERS = {
     "gal": neighbor_lists.read_gal,
-    "gwt": neighbor_lists.read_gwt,
     "inla": neighbor_lists.read_inla,
     "geobugs": neighbor_lists.read_geobugs,
     "mtx": _read_matrix_market,
