@@ -107,6 +107,7 @@ MOVED = {
     "bscc_models.estimators.network_fitted:FittedNetworkLasso": (
         "bscc_models.segments.base:NetworkLasso"
     ),
+    "bscc_models.studies.batch.processes:DIED": "bscc_models.batch.backlog:DIED",
     "samplers.runner:hand_over": "samplers.runner.chains:hand_over",
 }
 

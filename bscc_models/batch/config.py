@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError, model_validator
 
 from bscc_models._wording import listing, suggestion
 from bscc_models.errors import InputError
@@ -33,8 +33,8 @@ class Keys(BaseModel):
 class Span(Keys):
     """Evenly spaced values, in place of a list."""
 
-    start: float
-    stop: float
+    start: FiniteFloat
+    stop: FiniteFloat
     points: Count
     spacing: Literal["log", "linear"] = "log"
 
@@ -75,6 +75,11 @@ class DataEntry(Varied, Reading):
     test_share: Annotated[float, Field(ge=0, lt=1)] = 0.0
     graph: Any = None
 
+    @property
+    def title(self) -> str:
+        """Its name in the tables."""
+        return self.name or self.simulator or Path(str(self.path)).stem
+
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
         if (self.simulator is None) == (self.path is None):
@@ -111,6 +116,15 @@ class EstimatorEntry(Varied):
     path: PathOptions | None = None
     figure: bool = False
 
+    @property
+    def title(self) -> str:
+        """Its name in the tables."""
+        return self.name or self.model.rpartition(".")[2]
+
+    def takes(self, data: DataEntry) -> bool:
+        """Whether it is fitted to this data set."""
+        return self.data is None or data.title in self.data
+
 
 class Config(Keys):
     """A whole file, with its ``reduced`` tables applied or dropped."""
@@ -128,13 +142,20 @@ class Config(Keys):
     estimators: Annotated[list[EstimatorEntry], Field(min_length=1)]
     reduced: None = None  # gone before validation, and listed so that it can be suggested
 
+    def replicates_of(self, data: DataEntry, estimator: EstimatorEntry, most: int | None) -> int:
+        """Return the number of replicates for this pair, when only the first ``most`` are run."""
+        own = min(filter(None, (data.replicates, estimator.replicates)), default=self.replicates)
+        return min(own, most or own)
+
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Return a config file's tables."""
     text = decode(read_bytes(path)[0], None, [])
     try:
         return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError:
+        raise InputError("This is not a config: its lists or tables nest too deeply.") from None
+    except ValueError as error:  # a TOMLDecodeError, or a number of thousands of digits
         curly = " Use straight quotes." if set(text) & set("“”‘’") else ""
         backslash = " Write paths with / for \\." if "\\" in text else ""
         raise InputError(f"This is not valid TOML: {error}.{curly or backslash}") from None

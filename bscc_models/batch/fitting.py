@@ -8,9 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 from sklearn.exceptions import ConvergenceWarning as SolverWarning
 from threadpoolctl import threadpool_limits
 
+from bscc_models import __version__
 from bscc_models.batch.models import build, fit_to
 from bscc_models.batch.paths import best_step, follow_path
 from bscc_models.batch.plan import Recipe
@@ -26,7 +28,10 @@ _RECORDED = (ModelWarning, InputWarning, SolverWarning)
 
 @dataclass
 class Outcome:
-    """How one fit went. ``files`` are by their path inside the output folder."""
+    """How one fit went, and which version of the package made it.
+
+    ``files`` are by their path inside the output folder.
+    """
 
     id: str
     scores: dict[str, float] = field(default_factory=dict)
@@ -35,6 +40,7 @@ class Outcome:
     seconds: float = 0.0
     cpu_seconds: float = 0.0
     files: dict[str, bytes] = field(default_factory=dict)
+    version: str = __version__
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,14 @@ class Hardware:
         """Whether fits share one program here. An absent device raises."""
         with execution(self.device, chain_method=self.chain_method) as settings:
             return settings.method() != "threads"
+
+    def device_name(self) -> str:
+        """Name the device for another process, which would not know JAX's default in this one."""
+        with execution(self.device) as settings:
+            device = settings.devices()[0]
+        if device.platform == "cpu":  # which that process may not divide as this one does
+            return "cpu"
+        return f"{device.platform}:{jax.devices(device.platform).index(device)}"
 
 
 def run_jobs(jobs: Sequence[Job], hardware: Hardware, deliver: Callable[[Outcome], Any]) -> None:

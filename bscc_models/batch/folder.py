@@ -10,10 +10,11 @@ from pathlib import Path
 from bscc_models._wording import counted
 from bscc_models.batch.fitting import Outcome
 from bscc_models.errors import InputError
-from bscc_models.store.atomic import STAGING_PREFIX, write_file
+from bscc_models.store.atomic import STAGING_PREFIX, write_file, write_files
 from bscc_models.store.results import check_folder, json_bytes
 
 TABLES = ("results.csv", "summary.csv")
+_BEFORE_STAMPS = "0.1.0"  # the only version whose records do not name it
 _PLAN = "fits/plan.json"
 _OURS = re.compile(rf"[0-9a-f]{{16}}(\.json|\.png|\.nc)?|{re.escape(STAGING_PREFIX)}.*")
 
@@ -38,7 +39,7 @@ class BatchFolder:
             raise InputError(f"{path} already holds results. Choose another --out, or use --force.")
         if not update and (gone := set(self.earlier or ()) - set(ids)):
             raise InputError(
-                f"The config, its data or the version of bscc-models has changed since {path} was "
+                f"The config, its data or the way that they are read has changed since {path} was "
                 f"started: of its {counted(len(self.earlier or ()), 'fit')}, {len(gone):,} "
                 "would no longer be in the table. Use --update to keep the fits that are "
                 "unchanged, --force to start afresh, or another --out."
@@ -51,7 +52,7 @@ class BatchFolder:
             try:
                 record = json.loads(self._record(name).read_bytes())
                 whole = all((self.path / file).is_file() for file in record.pop("files"))
-                outcome = Outcome(**record)
+                outcome = Outcome(**{"version": _BEFORE_STAMPS} | record)
             except (OSError, ValueError, TypeError, KeyError, AttributeError):
                 continue
             if whole and outcome.error is None:
@@ -76,9 +77,8 @@ class BatchFolder:
             _remove(self.chains / outcome.id)
 
     def end(self, files: dict[str, bytes]) -> None:
-        """Write the tables and the report."""
-        for name, content in files.items():
-            write_file(self.path / name, content)
+        """Write the tables and the report, all or none."""
+        write_files(self.path, files)
         if self.chains.is_dir() and not any(self.chains.iterdir()):
             self.chains.rmdir()
 

@@ -1,7 +1,8 @@
 """From an entry's ``params``, ``cases`` and ``grid`` to the arguments of each point."""
 
 import datetime
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Collection, Hashable, Mapping
 from itertools import product
 from typing import Any
 
@@ -9,7 +10,24 @@ import numpy as np
 
 from bscc_models._wording import listing, suggestion
 from bscc_models.batch.config import Span, Varied, validated
+from bscc_models.batch.identity import digest
 from bscc_models.errors import InputError
+
+MOST_FITS = 1_000_000
+MOST_VALUES = 100_000  # of one argument, or on a path
+
+
+def count_points(entry: Varied) -> int:
+    """Return how many points an entry has, without making them."""
+    axes = (_axis(name, given) for name, given in flattened(entry.grid).items())
+    lengths = [axis.points if isinstance(axis, Span) else len(axis) for axis in axes]
+    count = math.prod(lengths, start=len(entry.cases) or 1)
+    if count > MOST_FITS:
+        raise InputError(
+            f"The grid has {in_figures(count)} points, and the limit of a batch is {MOST_FITS:,} "
+            "fits. Use fewer values, or 'cases' for arguments that vary together."
+        )
+    return count
 
 
 def points(entry: Varied) -> list[dict[str, Any]]:
@@ -24,19 +42,36 @@ def points(entry: Varied) -> list[dict[str, Any]]:
 
 def values_of(name: str, given: Any) -> list[Any]:
     """Return a list as it is, or the values of a `Span` to six digits."""
-    if isinstance(given, Mapping):
-        span = validated(Span, given, name)
-        if span.spacing == "log" and min(span.start, span.stop) <= 0:
+    if isinstance(axis := _axis(name, given), Span):
+        if axis.spacing == "log" and min(axis.start, axis.stop) <= 0:
             raise InputError(f"{name} cannot reach 0 on a log scale. Add spacing = 'linear'.")
-        space = np.geomspace if span.spacing == "log" else np.linspace
-        return [float(f"{value:.6g}") for value in space(span.start, span.stop, span.points)]
-    if not isinstance(given, list) or not given:
+        space = np.geomspace if axis.spacing == "log" else np.linspace
+        return [float(f"{value:.6g}") for value in space(axis.start, axis.stop, axis.points)]
+    seen = set()
+    for value in axis:
+        if (key := value if isinstance(value, Hashable) else (digest(value),)) in seen:
+            raise InputError(f"{name} lists {value!r} twice. For repeats, set replicates.")
+        seen.add(key)
+    return [_checked(name, value) for value in axis]
+
+
+def in_figures(count: int) -> str:
+    """Return ``1,200``, or a bound for a count that would fill the screen."""
+    return f"{count:,}" if count < 10**18 else "over a billion billion"
+
+
+def _axis(name: str, given: Any) -> Span | list[Any]:
+    if isinstance(given, Mapping):
+        given = validated(Span, given, name)
+    elif not isinstance(given, list) or not given:
         raise InputError(
             f"{name} needs a list of values, or {{start, stop, points}}; it is {given!r}."
         )
-    if repeated := [value for i, value in enumerate(given) if value in given[:i]]:
-        raise InputError(f"{name} lists {repeated[0]!r} twice. For repeats, set replicates.")
-    return [_checked(name, value) for value in given]
+    if (count := given.points if isinstance(given, Span) else len(given)) > MOST_VALUES:
+        raise InputError(
+            f"{name} has {in_figures(count)} values, and the limit is {MOST_VALUES:,}. Use fewer."
+        )
+    return given
 
 
 def flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -18,6 +18,8 @@ from bscc_models.studies.segmentation import Purchases
 from bscc_models.validation import check_choice
 from samplers.scales import PRIORS
 
+_TRUSTED = ("bscc_models", "samplers", "sklearn")
+
 
 class DengMethod(BaseEstimator):
     """One of the slides' methods M1 to M6. It takes a whole `Dataset`, since M1 is told the truth.
@@ -49,6 +51,15 @@ class DengMethod(BaseEstimator):
         found = run_method(self.method, train, test, self.random_state, **settings)
         self.answer_ = found.answer()
         return self
+
+
+def foreign_module(name: str) -> str | None:
+    """Return the module that a model's name would import, unless it is ours or scikit-learn's."""
+    module = name.rpartition(".")[0]
+    package, *inside = module.split(".")
+    # A __main__ is a program, and scikit-learn's externals import other libraries.
+    plain = not any(part.startswith("__") or part == "externals" for part in inside)
+    return None if not module or (package in _TRUSTED and plain) else module
 
 
 def find_model(name: str) -> Any:

@@ -7,15 +7,25 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from bscc_models import __version__
 from bscc_models.batch.config import Config, EstimatorEntry
-from bscc_models.batch.grids import flattened, points, values_of
+from bscc_models.batch.grids import (
+    MOST_FITS,
+    count_points,
+    flattened,
+    in_figures,
+    points,
+    values_of,
+)
 from bscc_models.batch.identity import digest, seed_of
-from bscc_models.batch.models import build
+from bscc_models.batch.models import build, foreign_module
 from bscc_models.batch.sources import Source, sources_of
 from bscc_models.errors import InputError
 from bscc_models.studies.metrics import HIGHER_IS_BETTER, LOWER_IS_BETTER, METRICS
-from bscc_models.validation import check_choice
+from bscc_models.validation import check_choice, check_memory
+
+# Part of every fit's id. It is not the package's version, whose change would orphan stored fits.
+_ID_SCHEME = "0.1.0"
+_BYTES_PER_FIT = 4000  # its recipe, its outcome and its rows in the tables
 
 
 @dataclass(frozen=True)
@@ -42,8 +52,8 @@ class Recipe:
 
     @cached_property
     def id(self) -> str:
-        """A digest of all that decides the outcome."""
-        return digest(__version__, *(getattr(self, field.name) for field in fields(self)))
+        """A digest of all that decides the outcome, but for the version that runs it."""
+        return digest(_ID_SCHEME, *(getattr(self, field.name) for field in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -58,33 +68,39 @@ class Fit:
     recipe: Recipe
 
 
-def plan_fits(config: Config, folder: Path, notes: list[str]) -> list[Fit]:
+def plan_fits(
+    config: Config,
+    folder: Path,
+    notes: list[str],
+    replicates: int | None = None,
+    import_models: bool = True,
+) -> list[Fit]:
     """Check everything that can be checked without fitting, and list the fits in table order."""
+    _check_size(config, replicates)
     for metric in config.metrics or ():
         check_choice("Each of metrics", metric, METRICS)
     data = []
     for number, entry in enumerate(config.data, 1):
         with _within(f"data #{number}"):
             data.append((entry, sources_of(entry, folder, notes)))
-    data_names = _distinct([sources[0].name for _, sources in data], "data")
-    names = [entry.name or entry.model.rpartition(".")[2] for entry in config.estimators]
+    data_names = _distinct([entry.title for entry in config.data], "data")
+    names = [entry.title for entry in config.estimators]
     methods = []
     for number, method in enumerate(config.estimators, 1):
         with _within(f"estimators #{number}"):
-            methods.append((method, *_checked(method, data_names)))
+            methods.append((method, *_checked(method, data_names, import_models)))
     _distinct(names, "estimators")
 
     fits = []
     for entry, source in ((entry, source) for entry, sources in data for source in sources):
         for name, (method, grid, path) in zip(names, methods, strict=True):
-            if method.data is not None and source.name not in method.data:
+            if not method.takes(entry):
                 continue
             if method.best_by in ("rand", "adjusted_rand") and entry.path and not entry.labels:
                 raise InputError(f"{name!r} is tuned by true groups: give {entry.path} 'labels'.")
-            replicates = min(filter(None, (entry.replicates, method.replicates)), default=None)
             for point in grid:
                 arguments = flattened(method.params) | point
-                for replicate in range(replicates or config.replicates):
+                for replicate in range(config.replicates_of(entry, method, replicates)):
                     data_seed = seed_of(config.seed, source.key, replicate)
                     recipe = Recipe(
                         method.model,
@@ -101,8 +117,29 @@ def plan_fits(config: Config, folder: Path, notes: list[str]) -> list[Fit]:
     return fits
 
 
+def _check_size(config: Config, replicates: int | None) -> None:
+    """Count the fits from the declared sizes, before any grid or data set is made."""
+    counts: dict[str, list[int]] = {"data": [], "estimators": []}
+    for kind, each in counts.items():
+        for number, entry in enumerate(getattr(config, kind), 1):
+            with _within(f"{kind} #{number}"):
+                each.append(count_points(entry))
+    total = sum(
+        n_sources * n_points * config.replicates_of(data, method, replicates)
+        for data, n_sources in zip(config.data, counts["data"], strict=True)
+        for method, n_points in zip(config.estimators, counts["estimators"], strict=True)
+        if method.takes(data)
+    )
+    remedy = "Use fewer replicates (--replicates N runs the first N) or smaller grids."
+    if total > MOST_FITS:
+        raise InputError(
+            f"This batch has {in_figures(total)} fits, and the limit is {MOST_FITS:,}. {remedy}"
+        )
+    check_memory(_BYTES_PER_FIT * total, f"A batch of {total:,} fits", remedy)
+
+
 def _checked(
-    entry: EstimatorEntry, data_names: list[str]
+    entry: EstimatorEntry, data_names: list[str], import_models: bool
 ) -> tuple[list[dict[str, Any]], dict[str, Any] | None]:
     """Return an entry's grid and the arguments of its path."""
     for name in entry.data or ():
@@ -112,19 +149,20 @@ def _checked(
     if entry.best_by is not None:
         check_choice("best_by", entry.best_by, (*HIGHER_IS_BETTER, *LOWER_IS_BETTER))
     grid = points(entry)
-    for point in grid:
-        model = build(entry.model, flattened(entry.params) | point)
-    if entry.figure and not hasattr(model, "report"):
-        raise InputError(f"{entry.model} draws no figure. Remove 'figure'.")
-    if entry.path is None:
-        return grid, None
-    path = entry.path.model_dump(exclude_none=True)
-    if not hasattr(model, "cluster_path"):
-        if not hasattr(model, "path"):
-            raise InputError("Only BayesianConvexClustering and ConvexClustering have a 'path'.")
-        if path.keys() - {"values"}:
-            raise InputError("The 'path' of ConvexClustering takes only 'values'.")
-    if "values" in path:
+    path = None if entry.path is None else entry.path.model_dump(exclude_none=True)
+    if import_models or foreign_module(entry.model) is None:
+        for point in grid:
+            model = build(entry.model, flattened(entry.params) | point)
+        if entry.figure and not hasattr(model, "report"):
+            raise InputError(f"{entry.model} draws no figure. Remove 'figure'.")
+        if path is not None and not hasattr(model, "cluster_path"):
+            if not hasattr(model, "path"):
+                raise InputError(
+                    "Only BayesianConvexClustering and ConvexClustering have a 'path'."
+                )
+            if path.keys() - {"values"}:
+                raise InputError("The 'path' of ConvexClustering takes only 'values'.")
+    if path is not None and "values" in path:
         path["values"] = values_of("path.values", path["values"])
     return grid, path
 

@@ -4,22 +4,27 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from multiprocessing.connection import wait
 from typing import Any
 
+from bscc_models.batch.backlog import Backlog
 from bscc_models.batch.fitting import Hardware, Job, Outcome, run_jobs
+from samplers.limits import shared_memory
 
-_ATTEMPTS = 2
-DIED = "The worker died each time that it ran this fit, perhaps for lack of memory."
+_BYTES_PER_WORKER = 1e9  # its libraries, and the compiler at work on a kernel
+
+
+def processes_that_fit() -> int:
+    """Return how many workers the memory allows. One is this process."""
+    return max(int(shared_memory() // _BYTES_PER_WORKER), 1)
 
 
 def run_in_processes(
     jobs: Sequence[Job], hardware: Hardware, deliver: Callable[[Outcome], Any], n_processes: int
 ) -> None:
     """Hand each free worker the next job. One that kills two workers is delivered as failed."""
-    queue, deaths = deque(jobs), Counter[str]()
+    queue = Backlog(jobs, deliver)
     workers: dict[Any, _Worker] = {}
     try:
         while queue or workers:
@@ -39,16 +44,12 @@ def run_in_processes(
                             "A worker could not start. In a script, call run_study under "
                             "`if __name__ == '__main__':`, or with n_jobs=1"
                         ) from None
-                    deaths[name := worker.job[0].id] += 1
-                    if deaths[name] < _ATTEMPTS:
-                        queue.appendleft(worker.job)
-                    else:
-                        deliver(Outcome(name, error=DIED))
+                    queue.lost([worker.job])
                     continue
                 if outcome is not None:
                     deliver(outcome)
                 if queue:
-                    worker.give(queue.popleft())
+                    worker.give(queue.take()[0])
                 else:
                     workers.pop(pipe).stop()
     finally:

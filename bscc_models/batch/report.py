@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bscc_models._wording import counted, listing
+from bscc_models.batch.tables import mixed_versions
 from bscc_models.report import page
 from bscc_models.report.story import Section, Story
 from bscc_models.report.style import ACCENT, MUTED, literal
@@ -133,6 +134,8 @@ def _judge(results: pd.DataFrame, metrics: Sequence[str]) -> page.Verdict:
         reasons.append("The means leave out the failed fits. The same command tries them again.")
     if warned:
         reasons.append(f"{counted(warned, 'fit')} gave a warning, listed below.")
+    if mixed := mixed_versions(results["version"]):
+        reasons.append(mixed)
     if unmeasured := [name for name in metrics if results[name].isna().all()]:
         reasons.append(f"No fit and truth allowed measuring {listing(unmeasured)}.")
     if failed:

@@ -68,9 +68,7 @@ def sources_of(entry: DataEntry, folder: Path, notes: list[str]) -> list[Source]
     """Check an entry, and read its files, whose paths start at ``folder``."""
     if entry.path is not None:
         table = _read(entry, folder, notes)
-        return [
-            Source(entry.name or Path(entry.path).stem, {}, None, None, table, entry.test_share)
-        ]
+        return [Source(entry.title, {}, None, None, table, entry.test_share)]
     simulator = check_choice("simulator", entry.simulator, SIMULATORS)
     known = [name for name in inspect.signature(SIMULATORS[simulator]).parameters if name != "seed"]
     if ("graph" in known) != (entry.graph is not None):
@@ -83,12 +81,12 @@ def sources_of(entry: DataEntry, folder: Path, notes: list[str]) -> list[Source]
     for point in points(entry):
         arguments = flattened(entry.params) | point
         check_names(arguments, known, f"The simulator {simulator!r}")
-        sources.append(Source(entry.name or simulator, point, simulator, arguments | given))
+        sources.append(Source(entry.title, point, simulator, arguments | given))
         try:
             sources[-1].draw(0)
         except InputError:
             raise
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, OverflowError) as error:
             raise InputError(f"The simulator cannot use {arguments}: {error}.") from None
     return sources
 

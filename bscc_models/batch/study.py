@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -12,14 +13,16 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from bscc_models import __version__
 from bscc_models._wording import counted
 from bscc_models.batch import dask, tables
 from bscc_models.batch.config import Config, parse_config, read_toml
 from bscc_models.batch.fitting import Hardware, Job, Outcome, run_jobs
 from bscc_models.batch.folder import BatchFolder
 from bscc_models.batch.plan import Fit, plan_fits
-from bscc_models.batch.processes import run_in_processes
-from bscc_models.errors import InputError
+from bscc_models.batch.processes import processes_that_fit, run_in_processes
+from bscc_models.errors import InputError, InputWarning
+from bscc_models.hardware import check_jobs
 from bscc_models.store import results as out_files
 from bscc_models.tables.table import naming
 from bscc_models.validation import check_integer
@@ -49,8 +52,15 @@ def plan_study(
     reduced: bool = False,
     replicates: int | None = None,
     data_dir: StrPath | None = None,
+    import_models: bool = True,
 ) -> Study:
-    """Check a config and its data, and list its fits. The arguments are those of `run_study`."""
+    """Check a config and its data, and list its fits. Most arguments are those of `run_study`.
+
+    Without ``import_models``, no module that the config names is imported, other than ours and
+    scikit-learn's. The other models' names and arguments are then not checked.
+    """
+    if replicates is not None:
+        check_integer("replicates", replicates)
     with ExitStack() as stack:
         if isinstance(config, Mapping):
             given, home, title = config, Path(), "Batch"
@@ -60,10 +70,7 @@ def plan_study(
         parsed, notes = parse_config(given, reduced), list[str]()
         parsed = parsed.model_copy(update={"title": parsed.title or title})
         folder = home / Path(parsed.data_dir).expanduser() if data_dir is None else Path(data_dir)
-        fits = plan_fits(parsed, folder, notes)
-    if replicates is not None:
-        most = check_integer("replicates", replicates)
-        fits = [fit for fit in fits if fit.replicate < most]
+        fits = plan_fits(parsed, folder, notes, replicates, import_models)
     return Study(parsed, fits, notes)
 
 
@@ -79,6 +86,7 @@ def run_study(
     scheduler: str | None = None,
     update: bool = False,
     force: bool = False,
+    refit_old: bool = False,
     progress_bar: bool = False,
     tell: Callable[[str], Any] = lambda note: None,
 ) -> StudyResults:
@@ -97,11 +105,14 @@ def run_study(
     device : str, optional
         In place of the config's.
     n_jobs : int or None
-        Worker processes on a CPU; None is one a core. With 1 the fits run in this process.
+        Worker processes on a CPU; -1 or None is one a core, and -2 all cores but one. With 1 the
+        fits run in this process.
     scheduler : str, optional
         The address of a Dask scheduler, whose workers then run the fits.
     update, force : bool
         If ``out`` holds another config's results: keep the fits that are unchanged, or none.
+    refit_old : bool
+        Fit again what another version of the package made. By default it is kept, with a warning.
     tell : callable
         Hears the notes on the data and on resuming.
     """
@@ -109,8 +120,7 @@ def run_study(
 
     if update and force:
         raise InputError("--update keeps earlier fits and --force drops them. Choose one.")
-    if n_jobs is not None:
-        check_integer("n_jobs", n_jobs)
+    check_jobs(n_jobs)
     study = plan_study(config, reduced=reduced, replicates=replicates, data_dir=data_dir)
     settings, fits, around = study.config, study.fits, current_execution()
     folder = BatchFolder(Path(out), [fit.recipe.id for fit in fits], update, force)
@@ -122,6 +132,10 @@ def run_study(
         settings.checkpoint_seconds,
     )
     outcomes = folder.finished()
+    if refit_old:
+        outcomes = {name: each for name, each in outcomes.items() if each.version == __version__}
+    if mixed := tables.mixed_versions(outcome.version for outcome in outcomes.values()):
+        warnings.warn(mixed, InputWarning, stacklevel=2)
     pending = {f.recipe.id: (f.recipe, f.source) for f in fits if f.recipe.id not in outcomes}
     jobs = list(pending.values())
     for note in study.notes:
@@ -150,6 +164,7 @@ def run_study(
         "seed": settings.seed,
         "settings": settings.model_dump(exclude_defaults=True),
         "reduced": reduced,
+        "fits_by_version": results["version"].value_counts().to_dict(),
         "notes": study.notes,
         "versions": out_files.versions(),
     }
@@ -175,15 +190,18 @@ def _workers(
             yield lambda jobs, deliver: dask.run_on_cluster(client, jobs, hardware, deliver, tell)
         return
     cores = hardware.threads or 1
-    most = 1 if hardware.vectorises() else n_jobs or cores
+    asked = cores if n_jobs is None else n_jobs if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
+    most = 1 if hardware.vectorises() else asked
 
     def run(jobs: Sequence[Job], deliver: Callable[[Outcome], None]) -> None:
-        if (count := min(most, len(jobs))) <= 1:
+        wanted = min(most, len(jobs))
+        if (count := min(wanted, processes_that_fit())) < wanted:
+            tell(f"The memory allows {counted(count, 'fit')} at a time, not {wanted:,}.")
+        if count <= 1:
             run_jobs(jobs, hardware, deliver)
         else:
-            run_in_processes(
-                jobs, replace(hardware, threads=max(cores // count, 1)), deliver, count
-            )
+            each = replace(hardware, device=hardware.device_name(), threads=max(cores // count, 1))
+            run_in_processes(jobs, each, deliver, count)
 
     yield run
 

@@ -1,10 +1,13 @@
 """The two tables of a batch: one row a fit, and means over replicates."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
+from bscc_models import __version__
+from bscc_models._wording import counted, listing
 from bscc_models.batch.fitting import Outcome
 from bscc_models.batch.plan import Fit
 from bscc_models.studies.metrics import LOWER_IS_BETTER, METRICS
@@ -23,7 +26,7 @@ def shown_metrics(asked: Sequence[str] | None, outcomes: Mapping[str, Outcome]) 
 def results_table(
     fits: Sequence[Fit], outcomes: Mapping[str, Outcome], metrics: Sequence[str]
 ) -> pd.DataFrame:
-    """Return one row a fit. Only the columns that end in "seconds" differ between runs."""
+    """Return one row a fit. In one version, only the "seconds" differ between runs."""
     own = [outcomes[fit.recipe.id] for fit in fits]
     columns: dict[str, Any] = {"data": [fit.source.name for fit in fits]}
     columns |= _spread([fit.source.point for fit in fits])
@@ -44,7 +47,21 @@ def results_table(
             "seed": [fit.recipe.seed for fit in fits],
             "seconds": [outcome.seconds for outcome in own],
             "cpu_seconds": [outcome.cpu_seconds for outcome in own],
+            "version": [outcome.version for outcome in own],
         }
+    )
+
+
+def mixed_versions(versions: Iterable[str]) -> str | None:
+    """Say which of the fits' versions are not this one, if any."""
+    counts = Counter(versions)
+    others = [f"{v} made {counted(n, 'fit')}" for v, n in counts.items() if v != __version__]
+    if not others:
+        return None
+    return (
+        f"This is bscc-models {__version__}, but version {listing(others, quote=False)} of this "
+        "batch, and versions can give different results. The column 'version' of results.csv "
+        "tells them apart; the means do not. --refit-old fits them again."
     )
 
 

@@ -1,12 +1,16 @@
 """``bscc run``."""
 
+from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
 from bscc_models._wording import counted
-from bscc_models.cli.messages import say
+from bscc_models.cli.messages import relaying_warnings, say, show
+
+if TYPE_CHECKING:
+    from bscc_models.batch.study import Study
 
 _MOST_LINES = 60
 
@@ -23,7 +27,7 @@ def run(
     ] = None,
     device: Annotated[str | None, Option(metavar="NAME", help="cpu, gpu, gpu:N or tpu.")] = None,
     jobs: Annotated[
-        int | None, Option(min=1, metavar="N", help="Worker processes; by default one a core.")
+        int | None, Option(metavar="N", help="Worker processes; by default, or -1, one a core.")
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
@@ -33,9 +37,13 @@ def run(
     ] = False,
     force: Annotated[bool, Option("--force", help="Drop the fits already there.")] = False,
     dry_run: Annotated[
-        bool, Option("--dry-run", help="Check the config and count its fits.")
+        bool,
+        Option("--dry-run", help="Check the config and count its fits, importing no others' code."),
     ] = False,
     quiet: Annotated[bool, Option("--quiet", help="Show no progress and no notes.")] = False,
+    refit_old: Annotated[
+        bool, Option("--refit-old", help="Fit again what another version of bscc-models made.")
+    ] = False,
 ) -> None:
     """Run a batch of fits: data sets by estimators by grid points by replicates.
 
@@ -46,39 +54,60 @@ def run(
     Example:
       bscc run configs/smoke.toml --out results
     """
-    from collections import Counter
-
     from bscc_models.batch.report import by_data, readable_summary
     from bscc_models.batch.study import plan_study, run_study
     from bscc_models.studies.metrics import METRICS
 
-    if dry_run:
-        fits = plan_study(config, reduced=reduced, replicates=replicates, data_dir=data_dir).fits
-        for name, count in Counter(fit.estimator for fit in fits).items():
-            print(f"{name}: {counted(count, 'fit')}")
-        return
-    results, summary = run_study(
-        config,
-        out,
-        reduced=reduced,
-        replicates=replicates,
-        data_dir=data_dir,
-        device=device,
-        n_jobs=jobs,
-        scheduler=scheduler,
-        update=update,
-        force=force,
-        progress_bar=not quiet,
-        tell=lambda note: None if quiet else say("note", note),
-    )
+    with relaying_warnings():
+        if dry_run:
+            _describe(
+                plan_study(
+                    config,
+                    reduced=reduced,
+                    replicates=replicates,
+                    data_dir=data_dir,
+                    import_models=False,
+                )
+            )
+            return
+        results, summary = run_study(
+            config,
+            out,
+            reduced=reduced,
+            replicates=replicates,
+            data_dir=data_dir,
+            device=device,
+            n_jobs=jobs,
+            scheduler=scheduler,
+            update=update,
+            force=force,
+            refit_old=refit_old,
+            progress_bar=not quiet,
+            tell=lambda note: None if quiet else say("note", note),
+        )
     metrics = [name for name in summary.columns if name in METRICS][:4]
     for title, part in by_data(summary) if len(summary) <= _MOST_LINES else ():
-        print(f"{title}\n{readable_summary(part, metrics).to_string(index=False)}\n")
-    print(f"{counted(len(results), 'fit')}: {out / 'results.csv'}\nReport: {out / 'report.html'}")
+        show(f"{_one_line(title)}\n{readable_summary(part, metrics).to_string(index=False)}\n")
+    show(f"{counted(len(results), 'fit')}: {out / 'results.csv'}\nReport: {out / 'report.html'}")
     if warned := int((results["warnings"] != "").sum()):
         say("warning", f"{counted(warned, 'fit')} gave a warning; see the column 'warnings'.")
     if len(failed := results[results["status"] == "failed"]):
         first = failed.iloc[0]
-        where = f"{first['estimator']} on {first['data']}"
+        where = _one_line(f"{first['estimator']} on {first['data']}")
         say("error", f"{counted(len(failed), 'fit')} failed, first {where}: {first['error']}")
         raise Exit(1)
+
+
+def _describe(study: "Study") -> None:
+    from bscc_models.batch.models import foreign_module
+
+    for name, count in Counter(fit.estimator for fit in study.fits).items():
+        show(f"{_one_line(name)}: {counted(count, 'fit')}")
+    modules = (foreign_module(entry.model) for entry in study.config.estimators)
+    for module in dict.fromkeys(filter(None, modules)):
+        show(f"A run would import {module!r}, and so run its code. Its models were not checked.")
+
+
+def _one_line(name: str) -> str:
+    """Keep a name from starting a line of its own. `show` deals with other control characters."""
+    return name.replace("\n", "\\n")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bscc_models.validation import check_integer, check_number
+from bscc_models.validation import check_integer, check_memory, check_number
 
 
 class HalfMoons(NamedTuple):
@@ -44,6 +44,11 @@ def simulate_half_moons(
     check_integer("n_features", n_features, low=2)
     check_number("thickness", thickness, low=0)
     check_number("noise", noise, low=0)
+    check_memory(
+        16 * int(n_rows) * (int(n_features) + 4),
+        "This simulated table",
+        "Lower n_rows or n_features.",
+    )
     rng = np.random.default_rng(seed)
     labels = (np.arange(n_rows) >= n_rows / 2).astype(int)
     angle, side = rng.uniform(0, np.pi, n_rows), 2 * labels - 1

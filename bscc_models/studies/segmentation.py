@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 from bscc_models.errors import InputError
+from bscc_models.validation import check_integer, check_memory
 
 SEGMENT_COEFFICIENTS = np.array([[-1.0, 2.5], [1.5, -3.5], [0.5, 1.5], [-0.5, -1.5]])
 SIZES = {"D1": 500, "D2": 500, "D3": 900}
@@ -61,7 +62,8 @@ def simulate_purchases(
     """
     if scenario not in SIZES:
         raise InputError(f"scenario must be one of {', '.join(SIZES)}, not {scenario!r}.")
-    n = SIZES[scenario] if n_rows is None else n_rows
+    n = SIZES[scenario] if n_rows is None else check_integer("n_rows", n_rows)
+    check_memory(120 * n, "This simulated table", "Lower n_rows.")
     rng = np.random.default_rng(seed)
     if scenario == "D1":
         labels = rng.integers(2, size=n)

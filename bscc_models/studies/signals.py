@@ -9,7 +9,9 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from bscc_models.graphs.graph import Graph
-from bscc_models.validation import check_integer, check_number
+from bscc_models.validation import check_integer, check_memory, check_number
+
+_BYTES_PER_PIXEL = 350  # most of it while the lattice is built
 
 
 class ImageRegression(NamedTuple):
@@ -63,10 +65,15 @@ def simulate_image_regression(
     snr : float
         The variance of Xβ over that of the noise.
     """
-    check_integer("side", side, low=5)
-    check_integer("n_rows", n_rows, low=2)
+    side = check_integer("side", side, low=5)
+    n_images = check_integer("n_rows", n_rows, low=2) + check_integer("n_test", n_test, low=0)
     check_number("correlation_range", correlation_range, low=0)
     check_number("snr", snr, low=0, strict=True)
+    check_memory(
+        (24 * n_images + _BYTES_PER_PIXEL) * side**2,
+        "This simulated regression",
+        "Lower side, n_rows or n_test.",
+    )
     rng = np.random.default_rng(seed)
     row, column = (np.indices((side, side)).reshape(2, -1) + 0.5) * 30 / side - 9
     inside = (row >= 0) & (row < 12) & (column >= 0) & (column < 12)
@@ -116,8 +123,8 @@ def simulate_regions(
     side: int = 64, n_regions: int = 12, noise: float = 0.5, seed: int | None = None
 ) -> PlantedSignal:
     """Draw a square image of Voronoi cells whose levels are shuffled and one apart."""
-    check_integer("side", side, low=2)
-    check_integer("n_regions", n_regions, low=1)
+    size = check_integer("side", side, low=2) ** 2 + check_integer("n_regions", n_regions, low=1)
+    check_memory(_BYTES_PER_PIXEL * size, "This simulated image", "Lower side or n_regions.")
     rng = np.random.default_rng(seed)
     pixels = np.indices((side, side)).reshape(2, -1).T + 0.5
     cell = KDTree(rng.uniform(0, side, (n_regions, 2))).query(pixels)[1]

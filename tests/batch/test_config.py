@@ -13,6 +13,16 @@ CONFIGS = sorted((Path(__file__).resolve().parents[2] / "configs").glob("*.toml"
 MOONS = '[[data]]\nsimulator = "half_moons"\n'
 MODEL = '[[estimators]]\nmodel = "BayesianConvexClustering"\n'
 FILE = '[[data]]\npath = "table.csv"\n'
+SIZES = {
+    "half_moons": ["n_rows", "n_features"],
+    "image_regression": ["side", "n_rows", "n_test"],
+    "regions": ["side", "n_regions"],
+    "purchases": ["n_rows"],
+}
+
+
+def span(points):
+    return f"{{start = 1, stop = 2, points = {points}}}"
 
 
 @pytest.fixture
@@ -65,8 +75,25 @@ def plan(tmp_path):
             '[[data]]\npath = "gone.csv"\nsource = "Ask Y."\n' + MODEL,
             r"no file .*gone.csv.*Ask Y\.",
         ),
+        ("replicates = 1000000000\n" + MOONS + MODEL, "1,000,000,000 fits.*limit is 1,000,000"),
+        (MOONS + f"replicates = {10**400}\n" + MODEL, "over a billion billion fits"),
+        (MOONS + f"grid.noise = {span(2000)}\n{MODEL}grid.prior.scale = {span(2000)}", "4,000,000"),
+        (MOONS + MODEL + "".join(f"grid.{c} = {span(99)}\n" for c in "abcde"), "9,509,900,499 po"),
+        (MOONS + MODEL + f"grid.prior.scale = {span(10**12)}", "limit is 100,000"),
+        (MOONS + MODEL + f"path.values = {span(10**12)}", "path.values .* limit is 100,000"),
+        (MOONS + MODEL + "grid.prior.scale = {start = 1, stop = inf, points = 3}", "finite"),
+        (MOONS + MODEL + "grid.graph = [[1, 2], [1, 2]]", "twice"),
+        *(
+            (f'[[data]]\nsimulator = "{simulator}"\nparams.{name} = {size}\n{MODEL}', "of memory")
+            for simulator, names in SIZES.items()
+            for name in names
+            for size in (10**14, 10**400)
+        ),
+        ("title = " + "[" * 5000, "nest too deeply"),
+        ("seed = " + "9" * 5000, "not valid TOML"),
         ("title = “x”", "not valid TOML.*straight quotes"),
     ],
+    ids=lambda text: text[-40:],
 )
 def test_a_fault_is_named_with_its_place_and_remedy(plan, text, message):
     with pytest.raises(InputError, match=f"batch.toml: .*{message}"):
@@ -108,6 +135,10 @@ def test_reduced_tables_merge_into_the_full_size(plan):
     assert [fit.recipe.arguments for fit in small] == 2 * [{"n_clusters": 2, "num_samples": 50}]
     with pytest.raises(InputError, match="only one size"):
         plan(MOONS + MODEL, reduced=True)
+
+
+def test_only_the_replicates_that_are_run_count_against_the_limit(plan):
+    assert len(plan("replicates = 1000000000\n" + MOONS + MODEL, replicates=2)) == 2
 
 
 def test_dotted_arguments_make_priors():

@@ -102,35 +102,70 @@ def test_a_run_killed_outright_leaves_no_worker_and_resumes(home, expected, star
     assert done == {path: path.stat().st_mtime_ns for path in done}
 
 
-def test_dask_survives_the_loss_of_a_worker(home, expected, start, tmp_path):
+@pytest.fixture
+def cluster_of(start, tmp_path):
+    """Start a scheduler and its workers on this machine. Nothing restarts a worker."""
     distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=0,
-            host="127.0.0.1",
-            scheduler_port=0,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=tmp_path,
-        ) as scheduler,
-        ThreadPoolExecutor(1) as pool,
-    ):
-        address = scheduler.scheduler_address
-        options = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --no-nanny"
-        workers = [
-            start("-m", "dask", "worker", address, "--nthreads", 1, *options.split())
-            for _ in range(2)
-        ]
+    options = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --no-nanny"
+    with distributed.LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        scheduler_port=0,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=tmp_path,
+    ) as scheduler:
 
-        def kill_the_stalled_worker():
-            pid = stalled_pid(tmp_path)
-            next(worker for worker in workers if worker.pid == pid).kill()
+        def launch(n_workers, threads):
+            address = scheduler.scheduler_address
+            words = "-m", "dask", "worker", address, "--nthreads", threads, *options.split()
+            workers = [start(*words) for _ in range(n_workers)]
+            wait_for(lambda: len(scheduler.scheduler.workers) == n_workers)
+            return address, workers
 
+        yield launch
+
+
+def test_dask_survives_the_loss_of_a_worker(home, expected, cluster_of, tmp_path):
+    address, workers = cluster_of(2, threads=1)
+
+    def kill_the_stalled_worker():
+        pid = stalled_pid(tmp_path)
+        next(worker for worker in workers if worker.pid == pid).kill()
+
+    with ThreadPoolExecutor(1) as pool:
         killing = pool.submit(kill_the_stalled_worker)
         bm.run_study(home / "smoke.toml", tmp_path / "out", scheduler=address)
         killing.result()
-        assert sorted(worker.poll() or 0 for worker in workers) == [-9, 0]
+    assert sorted(worker.poll() or 0 for worker in workers) == [-9, 0]
     pd.testing.assert_frame_equal(table(tmp_path / "out"), expected)
+
+
+def one_killer_among(n_others):
+    entry = {"model": "tests.batch.doubles.Threshold"}
+    killer = entry | {"name": "killer", "params": {"fault": "die"}}
+    return {
+        "data": {"simulator": "half_moons"},
+        "estimators": [killer, entry | {"replicates": n_others}],
+    }
+
+
+def test_only_the_fit_that_kills_dask_workers_is_blamed(cluster_of, tmp_path):
+    address, workers = cluster_of(2, threads=4)
+    results = bm.run_study(one_killer_among(12), tmp_path / "out", scheduler=address).results
+    assert results["status"].tolist() == ["failed"] + 12 * ["ok"]
+    assert "died each time" in results["error"][0]
+    assert [worker.wait(PATIENCE) for worker in workers] == [1, 1]
+
+
+def test_a_run_ends_when_its_last_fit_has_killed_the_last_worker(cluster_of, tmp_path, monkeypatch):
+    monkeypatch.setattr(dask, "_RESTART_SECONDS", 0)
+    (address, _), given, notes = cluster_of(1, threads=1), one_killer_among(2), []
+    given["estimators"].reverse()
+    results = bm.run_study(given, tmp_path / "out", scheduler=address, tell=notes.append).results
+    assert results["status"].tolist() == ["ok", "ok", "failed"]
+    assert "none was left" in results["error"][2]
+    assert "Every worker has died" in notes[-1]
 
 
 def test_a_fit_that_kills_its_worker_fails_alone(tmp_path):

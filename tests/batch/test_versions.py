@@ -1,0 +1,49 @@
+"""A batch that version 0.1.0 began.
+
+The fixture is what that version left of batch.toml when interrupted inside its seventh fit's
+chains, and whole.csv is its table of an uninterrupted run.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+
+import bscc_models as bm
+from bscc_models.cli import run
+from samplers.runner import dispatch
+
+FIXTURE = Path(__file__).resolve().parents[1] / "fixtures" / "batch-0.1.0"
+CONFIG, WRITTEN_WITH_JAX = FIXTURE / "batch.toml", "0.10.2"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(FIXTURE / "half-done", tmp_path / "out")
+
+
+def test_it_resumes_whole_and_says_that_versions_are_mixed(folder, monkeypatch, capsys):
+    chunks, advance = [], dispatch.advance_chain
+    monkeypatch.setattr(dispatch, "advance_chain", lambda *a: chunks.append(0) or advance(*a))
+    monkeypatch.setattr(jax, "__version__", WRITTEN_WITH_JAX)  # it names a checkpoint's folder
+    assert run(["run", CONFIG, "--out", folder, "--jobs", 1, "--quiet"]) == 0
+
+    results, whole = pd.read_csv(folder / "results.csv"), pd.read_csv(FIXTURE / "whole.csv")
+    same = [name for name in whole if not name.endswith("seconds")]
+    pd.testing.assert_frame_equal(results[same], whole[same])
+    assert results["version"].tolist() == 6 * ["0.1.0"] + 2 * [bm.__version__]
+    assert len(chunks) == 2 * (5 + 5 - 2)  # of three stored chunks a chain, the first is redone
+    for text in (capsys.readouterr().err, (folder / "report.html").read_text("utf-8")):
+        assert "version 0.1.0 made 6 fits" in text
+    counts = json.loads((folder / "summary.json").read_text())["fits_by_version"]
+    assert counts == {"0.1.0": 6, bm.__version__: 2}
+
+
+def test_python_is_warned_too_and_the_old_fits_can_be_redone(folder):
+    with pytest.warns(bm.InputWarning, match="--refit-old"):
+        bm.run_study(CONFIG, folder)
+    assert set(bm.run_study(CONFIG, folder, refit_old=True).results["version"]) == {bm.__version__}
+    assert "--refit-old" not in (folder / "report.html").read_text("utf-8")
