@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from bscc_models.cli.chain_option import chain_in_time
 from bscc_models.errors import InputError
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
@@ -40,11 +41,11 @@ def named_graph(spec: str, table: Table, columns: Sequence[str] | None = None) -
     ids = tuple(table.ids if columns is None else columns)
     parts = "rows" if columns is None else "columns"
     if spec == "chain":
-        graph = Graph.chain(len(ids))
-        table.notes.append(f"The chain joins the {parts} by position, in the file's order.")
+        graph = chain_in_time(table, ids, parts)
     elif spec.startswith("lattice") and not Path(spec).is_file():
         graph = _lattice(spec, len(ids))
-        table.notes.append(f"The file's {parts} fill the lattice by position, row by row.")
+        if table.raster is None:
+            table.notes.append(f"The file's {parts} fill the lattice by position, row by row.")
     else:
         graph = _from_file(spec, table, ids, on_rows=columns is None)
     return replace(graph, ids=ids if len(set(ids)) == len(ids) else None)

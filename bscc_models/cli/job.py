@@ -33,12 +33,17 @@ class Job:
     def __init__(self, command: str, path: Path, reading: Reading, output: Output) -> None:
         self._command, self._output, self._started = command, output, time.monotonic()
         self._notes_shown, self._warnings = 0, dict[str, type[Warning]]()
+        self._attached: dict[str, bytes] = {}
         out.check_folder(output.out, output.force)
         self.table = read_table(path, reading.options())
 
     def note(self, sentence: str) -> None:
         """Tell the user of a decision: on standard error, in the summary and in the report."""
         self.table.notes.append(sentence)
+
+    def attach(self, name: str, content: bytes) -> None:
+        """Add a file that is no table to the output folder."""
+        self._attached[name] = content
 
     def graph(self, spec: str, columns: Sequence[str] | None = None) -> Graph:
         """Return the graph that ``--graph`` names, over the table's rows or the given columns.
@@ -83,7 +88,7 @@ class Job:
         diagnostics = getattr(model, "diagnostics_", None)
         doubts = [message for message, kind in self._warnings.items() if kind is InputWarning]
         notes = self.table.notes + doubts
-        files: dict[str, bytes] = {name: out.csv_bytes(table) for name, table in tables.items()}
+        files = {name: out.csv_bytes(table) for name, table in tables.items()} | self._attached
         files[MODEL_FILE] = to_bytes(model)
         failure = None
         try:

@@ -17,7 +17,9 @@ from bscc_models.tables.options import ReadOptions
 
 TablePath = Annotated[
     Path,
-    Argument(metavar="TABLE", help="CSV or other delimited text, .xlsx, .parquet, .npy or ARFF."),
+    Argument(
+        metavar="TABLE", help="CSV or other delimited text, .xlsx, .parquet, .npy, ARFF or a map."
+    ),
 ]
 GRAPH_HELP = (
     "A file (edge list, GAL, GWT, INLA, GeoBUGS, Matrix Market, GraphML, GeoJSON, shapefile, "

@@ -1,5 +1,6 @@
 """What ``bscc regress`` and ``bscc denoise`` share: the prior's options and the output tables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -49,22 +50,28 @@ def number_or_word(text: str) -> float | str:
 
 
 def finish(
-    job: "Job", model: Any, name: str, table: "pd.DataFrame", results: dict[str, Any]
+    job: "Job",
+    model: Any,
+    name: str,
+    table: "pd.DataFrame",
+    results: dict[str, Any],
+    channels: Sequence[str] = (),
 ) -> None:
     """Write the output. ``table`` has a row a node, starting with its id; signs are added to it."""
     import numpy as np
     import pandas as pd
 
     from bscc_models.cli.job import labels_table
+    from bscc_models.store.results import by_channel
 
     ids = table.iloc[:, 0].to_numpy()
     source, target = ids[model.graph_.edges.T]
     boundaries = {"source": source, "target": target, "probability": model.boundary_probabilities_}
-    table = table.assign(
-        probability_positive=model.positive_probability_,
-        probability_negative=model.negative_probability_,
-        label=model.labels_,
-    )
+    signs = {
+        "probability_positive": model.positive_probability_,
+        "probability_negative": model.negative_probability_,
+    }
+    table = table.assign(**by_channel(signs, channels), label=model.labels_)
     scalars = model.idata_["posterior"].to_dataset()
     medians = {n: float(scalars[n].median()) for n in ("sigma2", "tau") if n in scalars}
     job.finish(

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import listing
 from bscc_models.errors import ConvergenceWarning, InputError, ModelWarning
+from bscc_models.estimators.encoding import Encoding
 from bscc_models.inputs.frames import to_pandas
 from bscc_models.posterior.diagnostics import diagnose, summarize
 from bscc_models.posterior.verdict import Check, Verdict, tabulate, weigh
@@ -144,6 +145,11 @@ class Estimator(BaseEstimator):
     def _needed_columns(self) -> dict[str, bool]:
         """Return the columns that ``predict`` reads, each with whether it is text."""
         return dict.fromkeys(self._feature_names(), False)
+
+    def _date_columns(self) -> list[str]:
+        """Return the columns that held dates in the fit."""
+        encodings = (each for each in vars(self).values() if isinstance(each, Encoding))
+        return list(dict.fromkeys(name for each in encodings for name in each.dates))
 
     def _feature_names(self) -> np.ndarray:
         """Return the fitted columns' names, or x0, x1, ... if they had none."""

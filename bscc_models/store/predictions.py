@@ -11,7 +11,9 @@ from sklearn.utils import get_tags
 
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
-from bscc_models.store.results import read_summary
+from bscc_models.inputs.ids import canonical
+from bscc_models.store.results import by_channel, read_summary
+from bscc_models.tables.dates import read_dates
 from bscc_models.tables.options import ReadOptions
 from bscc_models.tables.table import Table, read_table
 
@@ -52,9 +54,12 @@ def model_inputs(model: Any, table: Table) -> pd.DataFrame | np.ndarray:
     allow_missing = get_tags(model).input_tags.allow_nan
     if hasattr(model, "feature_names_in_"):
         needed = model._needed_columns()
-        numeric = [name for name, is_text in needed.items() if not is_text]
+        dated = model._date_columns()
+        numeric = [name for name, is_text in needed.items() if not is_text and name not in dated]
         X = table.numeric(numeric, allow_missing=allow_missing).set_axis(numeric, axis=1)
-        return X.assign(**{name: table.text(name).to_numpy() for name in needed if needed[name]})
+        table.categorical += [table.resolve(name) for name in needed if needed[name]]
+        others = {name: table.levels(name).to_numpy(object) for name in needed if needed[name]}
+        return X.assign(**others, **{name: table.dates(name).array for name in dated})
     return table.features(allow_missing=allow_missing, keep_constant=True).to_numpy()
 
 
@@ -62,7 +67,7 @@ def _signal_at_nodes(model: Any, table: Table) -> pd.DataFrame:
     """A denoiser knows only its own nodes, so look the rows up among them."""
     signal = model.signal_ if hasattr(model, "signal_") else model.coef_
     known = pd.Index([str(name) for name in getattr(model, "row_ids_", range(len(signal)))])
-    at = known.get_indexer(table.ids) if known.is_unique else np.full(len(table), -1)
+    at = _places(table, known) if known.is_unique else np.full(len(table), -1)
     if (at < 0).any():
         raise InputError(
             f"A denoising model answers only for the nodes it was fitted on, and "
@@ -70,5 +75,21 @@ def _signal_at_nodes(model: Any, table: Table) -> pd.DataFrame:
         )
     columns = {"id": table.ids, "prediction": signal[at], "label": model.labels_[at]}
     if hasattr(model, "signal_interval"):
-        columns["lower"], columns["upper"] = model.signal_interval(_INTERVAL)[at].T
-    return pd.DataFrame(columns)
+        columns["lower"], columns["upper"] = np.moveaxis(
+            model.signal_interval(_INTERVAL)[at], -1, 0
+        )
+    channels = getattr(model, "channel_names_", range(signal[0].size))
+    return pd.DataFrame(by_channel(columns, channels))
+
+
+def _places(table: Table, known: pd.Index) -> np.ndarray:
+    """Return where each row's id is among the known ones, or -1. Dates match in any spelling."""
+    at = known.get_indexer(table.ids)
+    if (at >= 0).all() or table.id_column is None:
+        return at
+    if table.is_date(table.id_column):
+        fitted = read_dates(table.id_column, known.to_numpy(object), table.options.day_first)
+        if fitted is not None and fitted.is_unique:
+            return fitted.get_indexer(table.dates(table.id_column))
+    loose = known.map(canonical)
+    return loose.get_indexer(list(map(canonical, table.ids))) if loose.is_unique else at

@@ -5,7 +5,7 @@ import math
 import os
 import platform
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,8 @@ from bscc_models.store.atomic import write_files
 
 SUMMARY_FILE, REPORT_FILE = "summary.json", "report.html"
 _TABLES = ("labels", "features", "coefficients", "signal", "boundaries", "segments")
-RESULT_FILES = {SUMMARY_FILE, REPORT_FILE, "model.nc", *(f"{name}.csv" for name in _TABLES)}
+_IMAGES = ("denoised.png", "denoised.tiff", "labels.tiff")
+RESULT_FILES = {SUMMARY_FILE, REPORT_FILE, "model.nc", *(f"{t}.csv" for t in _TABLES), *_IMAGES}
 _FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.]+([eE][-+]?\d+)?$).", re.DOTALL)
 
 
@@ -64,6 +65,16 @@ def read_summary(folder: Path) -> dict[str, Any]:
     except (OSError, ValueError):
         return {}
     return summary if isinstance(summary, dict) else {}
+
+
+def by_channel(parts: Mapping[str, np.ndarray], channels: Iterable[Any]) -> dict[str, np.ndarray]:
+    """Return a table's columns. A part with several values a row gets a column for each."""
+    columns = {}
+    for name, values in parts.items():
+        values = values.reshape(len(values), -1)
+        names = [name] if values.shape[1] == 1 else [f"{name}_{each}" for each in channels]
+        columns |= dict(zip(names, values.T, strict=True))
+    return columns
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:

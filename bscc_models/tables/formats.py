@@ -8,6 +8,7 @@ import numpy as np
 from bscc_models.errors import InputError
 from bscc_models.tables import archives
 from bscc_models.tables.delimited import split_lines, split_text
+from bscc_models.tables.images import IMAGES, from_image
 from bscc_models.tables.layout import Grid, arrange
 from bscc_models.tables.maps import MAP_SUFFIXES, read_map
 from bscc_models.tables.options import ReadOptions
@@ -28,6 +29,8 @@ def read_grid(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
             return from_parquet(data)
         if data.startswith(archives.NPY):
             return from_npy(data)
+        if data.startswith(IMAGES):
+            return from_image(data, notes)
     if suffix in MAP_SUFFIXES or data.startswith(archives.SQLITE):
         return from_frame(read_map(path, options.encoding, options.sheet, notes).attributes)
     text = decode(data, options.encoding, notes)

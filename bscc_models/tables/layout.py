@@ -25,6 +25,14 @@ _UNIT = re.compile(rf"[(\[]\D.*[)\]]|[%‰$€£]|units?|count|{UNITS}")
 _LOOKAHEAD = 60
 
 
+class Raster(NamedTuple):
+    """The rows and columns of an image, the type of its pixels, and "png" or "tiff"."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    format: str
+
+
 class Grid(NamedTuple):
     """A table's columns before any is interpreted.
 
@@ -42,6 +50,8 @@ class Grid(NamedTuple):
         The columns that the file declares to be categories, whatever they look like.
     indexed : bool
         Whether the file declares its first column to name the rows.
+    raster : Raster or None
+        Given if the rows are an image's pixels.
     """
 
     names: list[str] | None
@@ -50,6 +60,7 @@ class Grid(NamedTuple):
     separator: str | None = None
     categorical: frozenset[str] = frozenset()
     indexed: bool = False
+    raster: Raster | None = None
 
 
 def is_id_name(name: str, *, counter: bool = False) -> bool:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import pandas as pd
 
 from bscc_models._wording import counted, listing, suggestion
 from bscc_models.errors import InputError
-from bscc_models.tables import numbers
+from bscc_models.tables import dates, numbers
 from bscc_models.tables.columns import NumberReader, holds_ids, is_constant, is_counter
 from bscc_models.tables.formats import read_grid
 from bscc_models.tables.layout import Grid, transposed
@@ -68,24 +68,25 @@ class Table:
     categorical : list of str
         The columns that the options declare to hold levels.
     has_header : bool
+    raster : Raster or None
+        The shape and type of the image, if the rows are its pixels.
     notes : list of str
         Every decision that the user should know of. Asking for columns adds to it.
     """
 
     def __init__(self, path: Path, grid: Grid, options: ReadOptions, notes: list[str]) -> None:
         self.path, self.options, self.notes, self._grid = path, options, notes, grid
-        self.has_header = grid.names is not None
+        self.has_header, self.raster = grid.names is not None, grid.raster
         if not self.has_header and grid.lines is not None and options.header is None:
             self._note("The file has no header, so its columns are called x0, x1, ...")
         self.names = self._unique_names()
         self._numbers = NumberReader(grid, options.decimal, self.place, self._note)
         self._cells = dict(zip(self.names, grid.columns, strict=True))
-        self.categorical = list(map(self.resolve, self._listed(options.categorical)))
-        self.id_column = self.resolve(options.id_column) if options.id_column else self._find_ids()
-        if self.id_column is None:
-            self.ids = np.arange(1, len(self) + 1).astype(str).astype(object)
-        else:
-            self.ids = self._written(self.id_column)
+        self.categorical = self.resolve_all(options.categorical)
+        self.id_column: str | None = None
+        self.ids = np.arange(1, len(self) + 1).astype(str).astype(object)
+        if name := options.id_column or self._find_ids():
+            self.identify_by(name)
 
     def __len__(self) -> int:
         return len(self._grid.columns[0])
@@ -103,6 +104,14 @@ class Table:
                 f"Its columns are {listing(self.names, 12)}."
             )
         return matches[0]
+
+    def resolve_all(self, entries: Iterable[str]) -> list[str]:
+        """Resolve an option's entries, each a column's name or several parted by commas."""
+        names: list[str] = []
+        for entry in [entries] if isinstance(entries, str) else entries:
+            whole = _fold(entry) in self._by_folded_name
+            names += map(self.resolve, [entry] if whole else filter(str.strip, entry.split(",")))
+        return list(dict.fromkeys(names))
 
     def text(self, name: str) -> pd.Series:
         """Return a column as it is written, with None where it is missing."""
@@ -127,6 +136,35 @@ class Table:
         with naming(self.path):
             return self._parse(name, required=False) is not None
 
+    def is_date(self, name: str) -> bool:
+        """Whether a column holds dates or times: written out, or as numbers named like a date."""
+        name = self.resolve(name)
+        cells = self._cells[name]
+        is_plain = cells.dtype != object or numbers.parse_plain(cells[:50]) is not None
+        if is_plain and not (dates.is_date_name(name) or dates.is_time_name(name)):
+            return False
+        return name not in self.categorical and dates.are_dates(name, self._written(name))
+
+    def dates(self, name: str) -> pd.Series:
+        """Return a complete column of dates or times, indexed by id."""
+        name = self.resolve(name)
+        with naming(self.path):
+            moments = dates.read_dates(name, self._written(name), self.options.day_first)
+            if moments is None:
+                raise InputError(
+                    f"Column {name!r} should hold dates, but has {self._written(name)[0]!r}. "
+                    f"Write them as 2020-12-31, or take them as levels with --categorical {name!r}."
+                )
+        return self._complete(pd.Series(moments, index=self._index(), name=name))
+
+    def identify_by(self, name: str) -> None:
+        """Take the rows' ids from a column."""
+        self.id_column = self.resolve(name)
+        self.ids = self._written(self.id_column)
+        self.notes[:] = [note for note in self.notes if not note.startswith("Rows are identified")]
+        if not self.options.id_column:
+            self._note(f"Rows are identified by {self.id_column!r} (--id names another column).")
+
     def values(self, name: str) -> np.ndarray:
         """Return a column's numbers, missing and infinite ones included."""
         with naming(self.path):
@@ -143,22 +181,23 @@ class Table:
             return self._frame(columns, allow_missing)
 
     def mixed(self, names: Iterable[str]) -> pd.DataFrame:
-        """Return complete columns, indexed by id: numbers as floats, and text as categories."""
+        """Return complete columns, indexed by id: floats, dates, and text as categories."""
         names = list(map(self.resolve, names))
-        frame = self.numeric(filter(self.is_numeric, names))
+        timed = list(filter(self._should_be_dates, names))
+        frame = self.numeric(name for name in names if name not in timed and self.is_numeric(name))
         for name in (name for name in names if name not in frame):
-            cells = self.levels(name)
-            if cells.isna().any():
-                raise InputError(
-                    f"{self.path.name}: Column {name!r} is empty in "
-                    f"{self.place(int(cells.isna().argmax()))}. Fill it in or remove the row."
-                )
-            frame[name] = cells.array
+            frame[name] = (
+                self.dates(name) if name in timed else self._complete(self.levels(name))
+            ).array
         return frame[names]
 
     def unused(self, taken: Iterable[str] = ()) -> list[str]:
         """Return the columns that are not the ids, not ignored and not among those taken."""
-        skipped = {self.id_column, *map(self.resolve, [*taken, *self._listed(self.options.ignore)])}
+        skipped = {
+            self.id_column,
+            *map(self.resolve, taken),
+            *self.resolve_all(self.options.ignore),
+        }
         return [name for name in self.names if name not in skipped]
 
     def features(
@@ -194,11 +233,17 @@ class Table:
             for reason in reasons:
                 self._note(reason)
             for name, values in columns.items():
-                if _CLASS_NAME.fullmatch(name) or (len(self) > 9 and is_counter(values)):
+                says_when = dates.is_date_name(name) or dates.is_time_name(name)
+                if (
+                    says_when
+                    or _CLASS_NAME.fullmatch(name)
+                    or (len(self) > 9 and is_counter(values))
+                ):
                     self._note(f"{name!r} is used as a feature. If it is none, --ignore it.")
             frame = self._frame(columns, allow_missing)
         for name in levels:
-            frame[name] = (self.levels(name) if allow_missing else self.mixed([name])[name]).array
+            cells = self.levels(name)
+            frame[name] = (cells if allow_missing else self._complete(cells)).array
         return frame[[name for name in free if name in frame]] if levels else frame
 
     def place(self, row: int) -> str:
@@ -214,12 +259,6 @@ class Table:
         for name in self.names:
             found.setdefault(_fold(name), []).append(name)
         return found
-
-    def _listed(self, entries: Iterable[str]) -> Iterator[str]:
-        """Split an option's entries at commas, unless a comma is part of a column's name."""
-        for entry in [entries] if isinstance(entries, str) else entries:
-            whole = _fold(entry) in self._by_folded_name
-            yield from [entry] if whole else filter(str.strip, entry.split(","))
 
     def _note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -254,14 +293,30 @@ class Table:
         candidates.sort(key=lambda name: self._is_index(name) or name.startswith("Unnamed"))
         for name in [self.names[0], *(name for name in self.names if _fold(name) == "name")]:
             written = self._cells[name].dtype == object and len(self.names) > 1
-            if written and not any(map(numbers.is_number, self._cells[name])):
+            is_text = written and not any(map(numbers.is_number, self._cells[name]))
+            if is_text or (len(self.names) > 1 and self.is_date(name)):
                 candidates.append(name)
         for name in candidates:
             cells = self._written(name)
             if name not in self.categorical and len(set(cells)) == len(cells) and all(cells):
-                self._note(f"Rows are identified by {name!r} (--id names another column).")
                 return name
         return None
+
+    def _complete(self, column: pd.Series) -> pd.Series:
+        if column.isna().any():
+            raise InputError(
+                f"{self.path.name}: Column {column.name!r} is empty in "
+                f"{self.place(int(column.isna().argmax()))}. Fill it in or remove the row."
+            )
+        return column
+
+    def _should_be_dates(self, name: str) -> bool:
+        """Dates in an unknown spelling must not pass for categories."""
+        if self.is_date(name):
+            return True
+        if name in self.categorical or not dates.is_date_name(name) or self.is_numeric(name):
+            return False
+        return bool(self.text(name).dropna().str.contains(r"\d\d").all())
 
     def _is_index(self, name: str) -> bool:
         return name == "row names" or (self._grid.indexed and name == self.names[0])
@@ -273,6 +328,8 @@ class Table:
         """Return a column's numbers, or the reason why it is no feature."""
         if name in self.categorical:
             return "categories"
+        if self.is_date(name):
+            return "dates"
         if self._holds_ids(name):
             return "ids"
         if name in self._grid.categorical or (values := self._parse(name, required=False)) is None:
