@@ -104,8 +104,9 @@ class Reading:
 
     def options(self) -> ReadOptions:
         """Return the reader's options."""
-        lists = {"ignore": tuple(self.ignore or ()), "categorical": tuple(self.categorical or ())}
-        return ReadOptions(**(vars(self) | lists))
+        given: dict[str, Any] = vars(self) | {"ignore": tuple(self.ignore or ())}
+        given["categorical"] = tuple(self.categorical or ())
+        return ReadOptions(**given)
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:

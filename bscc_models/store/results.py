@@ -69,7 +69,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 def by_channel(parts: Mapping[str, np.ndarray], channels: Iterable[Any]) -> dict[str, np.ndarray]:
     """Return a table's columns. A part with several values a row gets a column for each."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in parts.items():
         values = values.reshape(len(values), -1)
         names = [name] if values.shape[1] == 1 else [f"{name}_{each}" for each in channels]
