@@ -97,6 +97,13 @@ MOVED = {
     "samplers.execution": "samplers.runner.execution",
     "samplers.gather": "samplers.runner.gather",
     "samplers.run": "samplers.runner.run",
+    "bscc_models.estimators.tloho_base:graph_or_chain": "bscc_models.graphs.convert:graph_or_chain",
+    "bscc_models.estimators.tloho_denoiser:FAMILIES": "bscc_models.regions.observed:FAMILIES",
+    "bscc_models.estimators.fused_lasso:SMALLEST_SHARE": (
+        "bscc_models.regions.fused_path:SMALLEST_SHARE"
+    ),
+    "bscc_models.estimators.fused_lasso:TUNING_TOL": "bscc_models.regions.fused_path:TUNING_TOL",
+    "bscc_models.estimators.fused_lasso:PATIENCE": "bscc_models.regions.fused_path:PATIENCE",
     "bscc_models.report.fused_lasso:solver_cautions": "bscc_models.report.story:cautions",
     "bscc_models.estimators.network_base:BOUNDED_PRIORS": (
         "bscc_models.segments.sampling:BOUNDED_PRIORS"

@@ -3,21 +3,17 @@
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import stats
 from scipy.special import expit, logit
 
-from bscc_models._wording import listing
-from bscc_models.errors import InputError
-from bscc_models.graphs.graph import Graph
 from bscc_models.posterior.idata import per_draw, pooled
-from bscc_models.regions.tloho import TLoHo, graph_or_chain
-from bscc_models.validation import check_choice, check_number, check_vector, constant_columns
+from bscc_models.regions.observed import Signal, read_signal
+from bscc_models.regions.summaries import name_draws, summarize_regions
+from bscc_models.regions.tloho import TLoHo
+from bscc_models.validation import check_choice, check_number, constant_columns
 from samplers.scales import ScalePrior
 from samplers.tloho import BinomialCounts, GaussianMeans, PoissonCounts
-
-FAMILIES = ("gaussian", "poisson", "binomial")
 
 
 class TLoHoDenoiser(TLoHo):
@@ -131,57 +127,16 @@ class TLoHoDenoiser(TLoHo):
         return tags
 
     def _fit_once(self, *data: Any) -> None:
-        family = check_choice("family", self.family, FAMILIES)
-        self._read(*data)
-        y, exposure = self.y_fit_, self.exposure_
-        self.baseline_ = self._baseline()
-        if family == "gaussian":
-            typical = exposure[exposure > 0].mean()
-            unit = _spread(y, self.baseline_)
-            chains = self._sample(GaussianMeans.of((y - self.baseline_) / unit, exposure / typical))
-            chains.draws["cluster_value"] *= unit
-            chains.draws["sigma2"] *= unit**2 * typical
-        elif family == "poisson":
-            chains = self._sample(PoissonCounts.of(y, exposure, np.log(self.baseline_)))
-        else:
-            chains = self._sample(BinomialCounts.of(y, exposure, logit(self.baseline_)))
-        self._keep(chains, self.row_ids_, y, "node")
-        self.signal_, _ = self._summarize_nodes(self.baseline_)
-        self._judge()
-
-    def _read(self, y: Any, exposure: Any) -> None:
-        """Check the data, forget any earlier fit, and match the graph."""
-        image = None
-        if isinstance(y, np.ndarray) and y.squeeze().ndim > 1:
-            image, y = y.shape, y.ravel()
-            exposure = exposure.ravel() if isinstance(exposure, np.ndarray) else exposure
-        values, _, ids = check_vector(y, allow_missing=True)
-        names = np.arange(len(values)) if ids is None else ids
-        if isinstance(y, pd.Series) and isinstance(exposure, pd.Series):
-            exposure = _aligned(exposure, y.index)
-        if exposure is None or np.isscalar(exposure):
-            exposure = np.full(len(values), 1.0 if exposure is None else exposure)
-        sizes = check_vector(exposure, name="exposure", length=len(values), allow_missing=True)[0]
-        _check_observations(self.family, values, sizes, names)
+        y, exposure, graph, ids = signal = read_signal(data[0], data[1], self.graph, self.family)
+        baseline = choose_baseline(signal, self.family, self.baseline)
         self._forget_fit()
-        seen = ~np.isnan(values) & (sizes > 0)
-        self.row_ids_ = names
-        self.y_fit_, self.exposure_ = np.where(seen, values, np.nan), np.where(seen, sizes, 0.0)
-        graph = Graph.lattice(*image) if image and self.graph is None else self.graph
-        self.graph_ = graph_or_chain(graph, len(values), ids)
-
-    def _baseline(self) -> float:
-        if not isinstance(self.baseline, str):
-            bounds = {"gaussian": {}, "poisson": {"low": 0}, "binomial": {"low": 0, "high": 1}}
-            return check_number("baseline", self.baseline, strict=True, **bounds[self.family])
-        check_choice("baseline", self.baseline, ("auto", "overall"))
-        total = float(self.exposure_.sum())
-        if self.family == "gaussian":
-            return (
-                0.0 if self.baseline == "auto" else np.nansum(self.y_fit_ * self.exposure_) / total
-            )
-        most = total - 0.5 if self.family == "binomial" else np.inf
-        return float(np.clip(np.nansum(self.y_fit_), 0.5, most)) / total
+        chains = self._sample(*signal_likelihood(signal, self.family, baseline), graph)
+        idata = name_draws(chains, ids, y)
+        self._set(y_fit=y, exposure=exposure, graph=graph, row_ids=ids, baseline=baseline)
+        self._set(idata=idata, **summarize_regions(idata, graph, self.partition_loss)._asdict())
+        median, _, above, below = self._summarize_nodes(baseline)
+        self._set(signal=median, positive_probability=above, negative_probability=below)
+        self._judge()
 
     def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
         values = self._cluster_draws(nodes)
@@ -199,41 +154,27 @@ class TLoHoDenoiser(TLoHo):
         return stats.binom(exposure.astype(np.int64), signal)
 
 
-def _aligned(exposure: pd.Series, index: pd.Index) -> pd.Series:
-    """Put exposures in y's order, if they are labelled by the same ids in another order."""
-    same = index.is_unique and len(exposure) == len(index) and index.isin(exposure.index).all()
-    return exposure.loc[index] if same else exposure
+def choose_baseline(signal: Signal, family: str, baseline: float | str) -> float:
+    """Return the level that regions are shrunk towards."""
+    if not isinstance(baseline, str):
+        bounds = {"gaussian": {}, "poisson": {"low": 0}, "binomial": {"low": 0, "high": 1}}
+        return check_number("baseline", baseline, strict=True, **bounds[family])
+    check_choice("baseline", baseline, ("auto", "overall"))
+    total = float(signal.exposure.sum())
+    if family == "gaussian":
+        return 0.0 if baseline == "auto" else np.nansum(signal.y * signal.exposure) / total
+    most = total - 0.5 if family == "binomial" else np.inf
+    return float(np.clip(np.nansum(signal.y), 0.5, most)) / total
 
 
-def _spread(y: np.ndarray, baseline: float) -> float:
-    """Return a unit for measurements: their standard deviation, unless they are all the same."""
-    size = float(np.nanmax(np.abs(y - baseline))) or 1.0
-    return size if constant_columns(y[:, None])[0] else size * float(np.nanstd(y / size))
-
-
-def _check_observations(family: str, y: np.ndarray, exposure: np.ndarray, ids: np.ndarray) -> None:
-    seen = ~np.isnan(y)
-    rules = [("exposure must be a number of at least 0 wherever y is given", ~(exposure >= 0))]
-    if family != "gaussian":
-        rules += [
-            (f"family={family!r} needs counts, whole and not negative", (y < 0) | (y % 1 != 0)),
-            ("A positive count needs a positive exposure", (y > 0) & (exposure == 0)),
-        ]
+def signal_likelihood(signal: Signal, family: str, baseline: float) -> tuple[Any, dict[str, float]]:
+    """Return the data as the kernel takes them, and the units of its sites."""
+    y, exposure = signal.y, signal.exposure
+    if family == "poisson":
+        return PoissonCounts.of(y, exposure, np.log(baseline)), {}
     if family == "binomial":
-        rules += [
-            ("exposure, the number of trials, must be whole", exposure % 1 != 0),
-            (
-                "Successes cannot exceed exposure, the number of trials (1 unless given)",
-                y > exposure,
-            ),
-        ]
-    for rule, broken in rules:
-        if (at := np.flatnonzero(broken & seen)).size:
-            raise InputError(
-                f"{rule}, which fails at {'node' if len(at) == 1 else 'nodes'} {listing(ids[at])} "
-                f"(first: y = {y[at[0]]:g}, exposure = {exposure[at[0]]:g}). Correct the data, "
-                "mark them missing, or choose another family."
-            )
-    fewest = 2 if family == "gaussian" else 1
-    if (count := int((seen & (exposure > 0)).sum())) < fewest:
-        raise InputError(f"Denoising needs at least {fewest} observed values, and y has {count}.")
+        return BinomialCounts.of(y, exposure, logit(baseline)), {}
+    size, typical = float(np.nanmax(np.abs(y - baseline))) or 1.0, exposure[exposure > 0].mean()
+    unit = size if constant_columns(y[:, None])[0] else size * float(np.nanstd(y / size))
+    units = {"cluster_value": unit, "sigma2": unit**2 * typical}
+    return GaussianMeans.of((y - baseline) / unit, exposure / typical), units

@@ -3,17 +3,15 @@
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import Estimator, draw_seed
 from bscc_models.estimators.folds import make_folds
-from bscc_models.graphs.convert import as_graph
-from bscc_models.graphs.graph import Graph
+from bscc_models.graphs.convert import graph_or_chain
 from bscc_models.posterior.verdict import Check, solver_check
-from bscc_models.regions.fused_path import FusedLassoSolver, held_out_errors
+from bscc_models.regions.fused_path import FusedLassoSolver, choose_alpha
 from bscc_models.report.story import Story
 from bscc_models.solvers.fusion.admm import warn_if_unfinished
 from bscc_models.validation import (
@@ -23,10 +21,6 @@ from bscc_models.validation import (
     check_number,
     check_vector,
 )
-
-SMALLEST_SHARE = 1e-6  # of the largest penalty
-TUNING_TOL = 1e-5
-PATIENCE = 1.0  # decades of penalty without improvement, after which the search may stop
 
 
 class GraphFusedLasso(RegressorMixin, Estimator):
@@ -91,22 +85,13 @@ class GraphFusedLasso(RegressorMixin, Estimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Regress y on X, of shape (n, n_nodes), or denoise y if X is None."""
         self._check_settings()
-        if X is None:
-            self._forget_fit()
-            design, (response, _, names) = None, check_vector(y)
-            n_nodes = len(response)
-            self.row_ids_ = np.arange(n_nodes) if names is None else names
-        else:
-            design, names, _ = self._fit_table(X)
-            response, n_nodes = check_vector(y, length=len(design)).values, design.shape[1]
-            check_memory(40 * design.size, "This regression", "Use fewer rows or columns.")
-        graph = Graph.chain(n_nodes) if self.graph is None else self.graph
-        self.graph_ = as_graph(graph, n_nodes, None if names is None else list(names))
-        solver = FusedLassoSolver(
-            design, response, self.graph_, self.sparsity, bool(self.fit_intercept), self.max_iter
-        )
-        self.tuning_ = None
-        self.alpha_ = self._tune(solver) if isinstance(self.alpha, str) else float(self.alpha)
+        design, response, ids = self._read(X, y)
+        graph = graph_or_chain(self.graph, len(response) if X is None else design.shape[1], ids)
+        intercept, alpha, tuning = bool(self.fit_intercept), self.alpha, None
+        solver = FusedLassoSolver(design, response, graph, self.sparsity, intercept, self.max_iter)
+        if isinstance(alpha, str):
+            alpha, tuning = choose_alpha(solver, self._folds(solver), self.n_alphas, self.tol)
+        self.graph_, self.alpha_, self.tuning_ = graph, float(alpha), tuning
         solution = solver.solve(self.alpha_, self.tol)
         warn_if_unfinished([solution], "GraphFusedLasso")
         self.coef_, self.intercept_ = solver.coefficients(solution)
@@ -145,29 +130,20 @@ class GraphFusedLasso(RegressorMixin, Estimator):
         check_integer("n_alphas", self.n_alphas, low=2)
         check_integer("max_iter", self.max_iter)
 
-    def _tune(self, solver: FusedLassoSolver) -> float:
-        """Walk down the penalties until the criterion has long stopped improving."""
-        alphas = solver.largest_alpha() * np.geomspace(1, SMALLEST_SHARE, self.n_alphas)
-        n, tol = len(solver.y), max(self.tol, TUNING_TOL)
-        if self.alpha == "cv":
-            self.seed_ = draw_seed(self.random_state)
-            rows = np.arange(n)[:, None] if solver.X is None else solver.X
-            folds = make_folds(self.cv, rows, solver.y, self.seed_)
-            errors = zip(*(held_out_errors(solver, *f, alphas, tol) for f in folds), strict=True)
-        tried: list[tuple[float, int, float]] = []
-        for alpha in alphas:
-            solution = solver.solve(alpha, tol)
-            freedom = solver.degrees_of_freedom(solution)
-            # Near interpolation the likelihood is unbounded, and BIC would choose it.
-            saturated = freedom > n / 2 and solver.graph.n_nodes > n / 2
-            if self.alpha == "bic" and tried and saturated:
-                break
-            score = solver.bic(solution) if self.alpha == "bic" else sum(next(errors)) / n
-            tried.append((alpha, freedom, score))
-            best = min(tried, key=lambda row: row[2])
-            grown = freedom >= min(2 * best[1] + 5, min(n, solver.graph.n_nodes) / 2)
-            if grown and alpha < best[0] / 10**PATIENCE:
-                break
-        criterion = "bic" if self.alpha == "bic" else "mean_squared_error"
-        self.tuning_ = pd.DataFrame(tried, columns=["alpha", "degrees_of_freedom", criterion])
-        return float(best[0])
+    def _read(self, X: Any, y: Any) -> tuple[Any, np.ndarray, Any]:
+        """Check the data and forget any earlier fit. Return X or None, y, and the nodes' ids."""
+        if X is None:
+            self._forget_fit()
+            response, _, ids = check_vector(y)
+            self.row_ids_ = np.arange(len(response)) if ids is None else ids
+            return None, response, ids
+        design, names, _ = self._fit_table(X)
+        check_memory(40 * design.size, "This regression", "Use fewer rows or columns.")
+        return design, check_vector(y, length=len(design)).values, names
+
+    def _folds(self, solver: FusedLassoSolver) -> Any:
+        if self.alpha != "cv":
+            return None
+        self.seed_ = draw_seed(self.random_state)
+        rows = np.arange(len(solver.y))[:, None] if solver.X is None else solver.X
+        return make_folds(self.cv, rows, solver.y, self.seed_)

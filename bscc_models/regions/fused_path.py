@@ -1,8 +1,9 @@
 """The graph fused lasso along decreasing penalties, and the two ways to choose one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 from scipy.stats import norm
 
 from bscc_models._arrays import group_means
@@ -10,6 +11,10 @@ from bscc_models.graphs.graph import Graph
 from bscc_models.solvers.fusion.admm import Iterate, Solution, solve_fusion
 from bscc_models.solvers.fusion.edges import EdgeSystem
 from bscc_models.solvers.fusion.squares import Denoising, Regression
+
+SMALLEST_SHARE = 1e-6  # of the largest penalty
+TUNING_TOL = 1e-5
+PATIENCE = 1.0  # decades of penalty without improvement, after which the search may stop
 
 
 class FusedLassoSolver:
@@ -96,6 +101,28 @@ class FusedLassoSolver:
             if (noise := np.median(jumps) / (np.sqrt(2) * norm.ppf(0.75))) > 0:
                 return squares / noise**2 + complexity
         return rows * np.log(max(squares, np.finfo(float).tiny) / rows) + complexity
+
+
+def choose_alpha(
+    solver: FusedLassoSolver, folds: Sequence[tuple] | None, n_alphas: int, tol: float
+) -> tuple[float, pd.DataFrame]:
+    """Walk down the penalties until BIC, or the folds' error, has long stopped improving."""
+    alphas = solver.largest_alpha() * np.geomspace(1, SMALLEST_SHARE, n_alphas)
+    n, tol, tried = len(solver.y), max(tol, TUNING_TOL), list[tuple[float, int, float]]()
+    errors = zip(*(held_out_errors(solver, a, b, alphas, tol) for a, b in folds or ()), strict=True)
+    for alpha in alphas:
+        solution = solver.solve(alpha, tol)
+        freedom = solver.degrees_of_freedom(solution)
+        # Near interpolation the likelihood is unbounded, and BIC would choose it.
+        if not folds and tried and min(freedom, solver.graph.n_nodes) > n / 2:
+            break
+        tried.append((alpha, freedom, sum(next(errors)) / n if folds else solver.bic(solution)))
+        best = min(tried, key=lambda row: row[2])
+        grown = freedom >= min(2 * best[1] + 5, min(n, solver.graph.n_nodes) / 2)
+        if grown and alpha < best[0] / 10**PATIENCE:
+            break
+    columns = ["alpha", "degrees_of_freedom", "mean_squared_error" if folds else "bic"]
+    return float(best[0]), pd.DataFrame(tried, columns=columns)
 
 
 def held_out_errors(

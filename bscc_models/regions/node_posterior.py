@@ -15,13 +15,7 @@ from bscc_models.graphs.graph import Graph
 from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.report.story import Story
-from bscc_models.validation import (
-    check_choice,
-    check_integer,
-    check_memory,
-    check_vector,
-    constant_columns,
-)
+from bscc_models.validation import check_integer, check_memory, check_vector
 
 _BLOCK_ENTRIES = 4_000_000  # of the draws × nodes arrays that summaries are made from
 
@@ -58,15 +52,15 @@ class NodePosterior(BayesianEstimator):
         blocks = self._blocks(self.graph_.n_nodes)
         return np.concatenate([statistic(self._node_draws(nodes)) for nodes in blocks], axis=-1)
 
-    def _summarize_nodes(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Set the sign probabilities, and return the posterior medians and means."""
-        median, mean, self.positive_probability_, self.negative_probability_ = self._over_nodes(
-            lambda draws: [
-                np.median(draws, axis=0),
-                *(each.mean(axis=0) for each in (draws, draws > level, draws < level)),
-            ]
+    def _set(self, **results: Any) -> None:
+        """Keep each result as a fitted attribute, under its name with a trailing underscore."""
+        vars(self).update({f"{name}_": value for name, value in results.items()})
+
+    def _summarize_nodes(self, level: float) -> np.ndarray:
+        """Return the medians, the means, and the chances of lying above and below ``level``."""
+        return self._over_nodes(
+            lambda x: [np.median(x, axis=0), *(a.mean(axis=0) for a in (x, x > level, x < level))]
         )
-        return median, mean
 
     def _node_interval(self, prob: float) -> np.ndarray:
         return self._over_nodes(lambda draws: equal_tailed(draws, prob).T).T
@@ -143,25 +137,16 @@ class LinearPosterior(RegressorMixin, NodePosterior):
         values = norm.logpdf(self.y_fit_, self._mean_draws(self.X_fit_), sigma)
         return per_draw(self.idata_, values, "y", "row", self.row_ids_)
 
-    def _prepare(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray, float]:
-        """Check and keep the data; return X and y rescaled but not centred, and y's divisor."""
-        check_choice("fit_intercept", self.fit_intercept, (True, False))
-        check_choice("standardize", self.standardize, (True, False))
-        self.X_fit_ = self._fit_table(X, min_rows=2).values
-        self.y_fit_ = check_vector(y, length=len(self.X_fit_)).values
-        table = np.column_stack([self.X_fit_, self.y_fit_])
-        flat = constant_columns(table) if self.fit_intercept else ~table.any(axis=0)
-        sizes = np.where(table.any(axis=0), np.abs(table).max(axis=0), 1.0)
-        spread = np.linalg.norm((table - self.fit_intercept * table.mean(axis=0)) / sizes, axis=0)
-        scales = sizes * np.where(flat, 1.0, spread)
-        self.column_scales_ = scales[:-1] if self.standardize else np.ones(len(scales) - 1)
-        unit = float(scales[-1] / np.sqrt(len(table)))
-        return self.X_fit_ / self.column_scales_, self.y_fit_ / unit, unit
+    def _read(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Check the data, forget any earlier fit, and note names and ids."""
+        values = self._fit_table(X, min_rows=2).values
+        return values, check_vector(y, length=len(values)).values
 
     def _set_coefficients(self, point: str) -> None:
-        median, self.coef_mean_ = self._summarize_nodes(0.0)
-        self.coef_ = median if point == "median" else self.coef_mean_
-        self.intercept_ = self._intercept_for(self.coef_)
+        median, mean, above, below = self._summarize_nodes(0.0)
+        coef = median if point == "median" else mean
+        self._set(coef=coef, coef_mean=mean, intercept=self._intercept_for(coef))
+        self._set(positive_probability=above, negative_probability=below)
 
     def _intercept_for(self, coef: np.ndarray) -> float:
         level = self.y_fit_.mean() - self.X_fit_.mean(axis=0) @ coef

@@ -4,8 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from bscc_models.graphs.convert import graph_or_chain
 from bscc_models.regions.node_posterior import LinearPosterior
-from bscc_models.regions.tloho import TLoHo, graph_or_chain
+from bscc_models.regions.observed import scale_design
+from bscc_models.regions.summaries import name_draws, summarize_regions
+from bscc_models.regions.tloho import TLoHo
 from samplers.scales import ScalePrior
 from samplers.tloho import Regression
 
@@ -85,14 +88,14 @@ class TLoHoRegressor(LinearPosterior, TLoHo):
         return self._fit(X, y)._conclude()
 
     def _fit_once(self, *data: Any) -> None:
-        X, y, unit = self._prepare(*data)
-        names = getattr(self, "feature_names_in_", None)
-        self.graph_ = graph_or_chain(self.graph, X.shape[1], names)
-        chains = self._sample(Regression.of(X, y, self.fit_intercept))
-        for name, factor in {"cluster_value": unit, "intercept": unit, "sigma2": unit**2}.items():
-            if name in chains.draws:
-                chains.draws[name] *= factor
-        self._keep(chains, self._feature_names(), self.y_fit_, "row")
+        X, y = self._read(*data)
+        graph = graph_or_chain(self.graph, X.shape[1], getattr(self, "feature_names_in_", None))
+        design = scale_design(X, y, self.fit_intercept, self.standardize)
+        units = {"cluster_value": design.unit, "intercept": design.unit, "sigma2": design.unit**2}
+        chains = self._sample(Regression.of(design.X, design.y, self.fit_intercept), units, graph)
+        idata = name_draws(chains, self._feature_names(), y, self.row_ids_)
+        self._set(X_fit=X, y_fit=y, graph=graph, column_scales=design.column_scales, idata=idata)
+        self._set(**summarize_regions(idata, graph, self.partition_loss)._asdict())
         self._set_coefficients("median")
         self._judge()
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from bscc_models.errors import ConvergenceWarning, InputError
-from bscc_models.graphs.convert import as_graph
+from bscc_models.graphs.convert import graph_or_chain
 from bscc_models.graphs.graph import Graph
 from bscc_models.models.soft_threshold import (
     FieldRegression,
@@ -20,6 +20,7 @@ from bscc_models.posterior.idata import pooled, to_datatree
 from bscc_models.posterior.verdict import Check
 from bscc_models.regions.checks import MOST_DIVERGENCES, divergence_advice, field_checks
 from bscc_models.regions.node_posterior import LinearPosterior
+from bscc_models.regions.observed import Design, scale_design
 from bscc_models.validation import check_integer, check_memory, check_table
 from samplers.nuts import NUTSKernel
 from samplers.runner import run_chains
@@ -74,45 +75,29 @@ class SoftThresholdedGPRegressor(LinearPosterior):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior with NUTS, given ``X`` (n, p) and ``y`` (n,)."""
-        X, y, unit = self._prepare(X, y)
-        settings = self._chain_settings(num_warmup=500, num_samples=500, thinning=1)
-        basis = self._basis(
-            settings["num_chains"] * settings["num_samples"] // settings["thinning"]
-        )
-        x_mean, y_mean = self.fit_intercept * X.mean(axis=0), self.fit_intercept * y.mean()
-        row_norm = np.linalg.norm(X - x_mean) / np.sqrt(len(X)) or 1.0
-        problem = FieldRegression(
-            (X - x_mean) / row_norm, y - y_mean, basis, 1.0 * self.fit_intercept
-        )
-        kernel = NUTSKernel(
-            soft_thresholded_gp, settings["num_warmup"], ridge_start, max_tree_depth=8
-        )
-        draws, stats, *_ = run_chains(kernel, problem, **settings)
-        coef = draws["coef"] / row_norm
-        posterior = {
-            "coef": coef * unit / self.column_scales_,
-            "sigma2": (draws["sigma"] * unit) ** 2,
-            "threshold": draws["threshold"],
-            "coef_scale": draws["coef_scale"],
-        }
-        if self.fit_intercept:
-            posterior["intercept"] = unit * (y_mean + draws["unit_intercept"] - coef @ x_mean)
-        self.idata_ = to_datatree(
-            posterior,
+        X, y = self._read(X, y)
+        design = scale_design(X, y, self.fit_intercept, self.standardize)
+        run = self._chain_settings(num_warmup=500, num_samples=500, thinning=1)
+        names = getattr(self, "feature_names_in_", None)
+        graph, points = place_columns(self.coordinates, X.shape[1], names)
+        n_knots = count_knots(points, self.n_knots, run)
+        draws, stats = sample_field(design, field_basis(points, n_knots), self.fit_intercept, run)
+        idata = to_datatree(
+            draws,
             sample_stats=stats,
-            observed_data={"y": self.y_fit_},
+            observed_data={"y": y},
             dims={"coef": ["feature"], "y": ["row"]},
             coords={"feature": self._feature_names(), "row": self.row_ids_},
         )
+        self._set(X_fit=X, y_fit=y, column_scales=design.column_scales)
+        self._set(graph=graph, n_knots=n_knots, idata=idata)
         self._set_coefficients("mean")
         self.inclusion_probabilities_ = self.positive_probability_ + self.negative_probability_
         sign = np.where(self.inclusion_probabilities_ > 0.5, 1 + (self.coef_ < 0), 0)
         self.labels_ = np.unique(sign, return_inverse=True)[1]
-        self.divergence_rate_ = float(stats["diverging"].mean())
-        if self.divergence_rate_ > MOST_DIVERGENCES:
-            warnings.warn(
-                divergence_advice(self.divergence_rate_), ConvergenceWarning, stacklevel=2
-            )
+        self.divergence_rate_ = rate = float(stats["diverging"].mean())
+        if rate > MOST_DIVERGENCES:
+            warnings.warn(divergence_advice(rate), ConvergenceWarning, stacklevel=2)
         self._set_posterior(self.idata_, ["sigma2", "threshold", "coef"])
         return self._conclude()
 
@@ -122,35 +107,51 @@ class SoftThresholdedGPRegressor(LinearPosterior):
     def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
         return pooled(self.idata_, "coef")[:, nodes]
 
-    def _basis(self, n_draws: int) -> np.ndarray:
-        """Place the columns, keep that layout as ``graph_``, and lay the knots over it."""
-        p, given = self.n_features_in_, self.coordinates
-        if given is None or isinstance(given, Graph):
-            names = getattr(self, "feature_names_in_", None)
-            self.graph_ = graph = Graph.chain(p) if given is None else as_graph(given, p, names)
-            if graph.coordinates is None and graph.shape is None:
-                raise InputError("coordinates is a graph without a layout. Pass a (p, d) array.")
-            cells = None if graph.shape is None else np.indices(graph.shape).reshape(-1, p).T
-            points = np.asarray(graph.coordinates if cells is None else cells, float)
-        else:
-            column = np.ndim(given) == 1
-            points = check_table(np.c_[given] if column else given, name="coordinates").values
-            plane = points[:, :2] if points.shape[1] > 1 else None
-            self.graph_ = replace(Graph.from_edges([], len(points)), coordinates=plane)
-        if len(points) != p or points.shape[1] not in _DEFAULT_KNOTS:
-            raise InputError(
-                f"coordinates needs one row for each of X's {p} columns, and one to three "
-                f"columns; its shape is {points.shape}."
-            )
-        n_axes = points.shape[1]
-        usual = int(np.clip(p ** (1 / n_axes) / 2 + 0.5, 2, _DEFAULT_KNOTS[n_axes]))
-        self.n_knots_ = (
-            usual if self.n_knots is None else check_integer("n_knots", self.n_knots, low=2)
+
+def place_columns(given: Any, p: int, names: Any) -> tuple[Graph, np.ndarray]:
+    """Return the columns' layout as a graph to draw, and as (p, d) points."""
+    if given is None or isinstance(given, Graph):
+        graph = graph_or_chain(given, p, names)
+        if graph.coordinates is None and graph.shape is None:
+            raise InputError("coordinates is a graph without a layout. Pass a (p, d) array.")
+        cells = None if graph.shape is None else np.indices(graph.shape).reshape(-1, p).T
+        points = np.asarray(graph.coordinates if cells is None else cells, float)
+    else:
+        points = check_table(np.c_[given] if np.ndim(given) == 1 else given, name="coordinates")[0]
+        plane = points[:, :2] if points.shape[1] > 1 else None
+        graph = replace(Graph.from_edges([], len(points)), coordinates=plane)
+    if len(points) != p or points.shape[1] not in _DEFAULT_KNOTS:
+        raise InputError(
+            f"coordinates needs one row for each of X's {p} columns, and one to three "
+            f"columns; its shape is {points.shape}."
         )
-        total = float(np.prod(knot_grid(points, self.n_knots_)[1], dtype=float))
-        check_memory(
-            32 * (total * (total + p) + n_draws * (total + p)),
-            f"A field of {total:,.0f} knots and {p:,} columns",
-            "Lower n_knots, or raise thinning.",
-        )
-        return field_basis(points, self.n_knots_)
+    return graph, points
+
+
+def count_knots(points: np.ndarray, given: int | None, run: dict[str, Any]) -> int:
+    """Return the number of knots along the longest axis, if their draws fit in memory."""
+    (p, n_axes), n_draws = points.shape, run["num_chains"] * run["num_samples"] // run["thinning"]
+    usual = int(np.clip(p ** (1 / n_axes) / 2 + 0.5, 2, _DEFAULT_KNOTS[n_axes]))
+    n_knots = usual if given is None else check_integer("n_knots", given, low=2)
+    total = float(np.prod(knot_grid(points, n_knots)[1], dtype=float))
+    what = f"A field of {total:,.0f} knots and {p:,} columns"
+    check_memory(32 * (total + n_draws) * (total + p), what, "Lower n_knots, or raise thinning.")
+    return n_knots
+
+
+def sample_field(
+    design: Design, basis: np.ndarray, fit_intercept: bool, run: dict[str, Any]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Run NUTS, and return the draws on the user's scale and the sample statistics."""
+    X, y, column_scales, unit = design
+    x_mean, y_mean = fit_intercept * X.mean(axis=0), fit_intercept * y.mean()
+    row_norm = np.linalg.norm(X - x_mean) / np.sqrt(len(X)) or 1.0
+    problem = FieldRegression((X - x_mean) / row_norm, y - y_mean, basis, 1.0 * fit_intercept)
+    kernel = NUTSKernel(soft_thresholded_gp, run["num_warmup"], ridge_start, max_tree_depth=8)
+    draws, stats, *_ = run_chains(kernel, problem, **run)
+    coef = draws["coef"] / row_norm
+    posterior = {"coef": coef * unit / column_scales, "sigma2": (draws["sigma"] * unit) ** 2}
+    posterior |= {name: draws[name] for name in ("threshold", "coef_scale")}
+    if fit_intercept:
+        posterior["intercept"] = unit * (y_mean + draws["unit_intercept"] - coef @ x_mean)
+    return posterior, stats

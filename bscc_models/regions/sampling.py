@@ -1,0 +1,108 @@
+"""The second step of a T-LoHo fit: the chains, from the data and the estimator's arguments."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bscc_models._wording import counted
+from bscc_models.errors import InputError, InputWarning
+from bscc_models.graphs.graph import Graph
+from bscc_models.models.tloho import tloho
+from bscc_models.validation import check_choice, check_integer, check_memory, check_number
+from samplers.runner import Chains, run_chains
+from samplers.scales import PRIORS, ScalePrior, scale_prior
+from samplers.tloho import Prior, Problem, Regression, TLoHoKernel, topology
+from samplers.tloho.kernel import MOST_CLUSTERS
+from samplers.tloho.state import Likelihood
+
+_KEPT_DRAWS = 500  # a chain, by default
+_NOISE_FLOOR = 1e-8  # σ²'s prior rate for data of unit variance; it keeps exact data proper
+_WEIGHT_RANGE = 100.0
+
+
+class Options(NamedTuple):
+    """The estimator's arguments that settle the prior and the moves; see `TLoHoRegressor`."""
+
+    tau0: float
+    c: float
+    prior: str | ScalePrior
+    algorithm: str
+    forest: str
+    edge_weights: bool
+    max_clusters: int | None
+
+
+def sample_regions(
+    data: Likelihood, units: dict[str, float], graph: Graph, options: Options, run: dict[str, Any]
+) -> Chains:
+    """Run the chains on data of about unit variance, and multiply each site by its unit."""
+    if not isinstance(options.prior, ScalePrior):
+        check_choice("prior", options.prior, PRIORS)
+    tau0 = check_number("tau0", options.tau0, low=0, strict=True)
+    if (c := check_number("c", options.c, low=0, high=1)) == 1:
+        raise InputError("c must be below 1, which would allow no boundary at all.")
+    layout = topology(graph.n_nodes, graph.edges, forest_weights(graph, options.edge_weights))
+    kernel = _kernel(options, graph.n_nodes, int(layout.n_components), isinstance(data, Regression))
+    n_draws = run["num_chains"] * (run["num_samples"] // run["thinning"])
+    check_memory(
+        n_draws * (6 * graph.n_nodes + 32 * kernel.capacity)
+        + 6 * run["num_chains"] * data.features.nbytes,
+        f"Keeping {counted(n_draws, 'draw')} of {counted(graph.n_nodes, 'node')}",
+        "Raise thinning, or lower num_samples.",
+    )
+    prior = Prior(tau0, c, scale_prior(options.prior), noise_rate=_NOISE_FLOOR)
+    chains = run_chains(kernel, Problem(layout, data, prior), **run)
+    chains.draws.pop("local_auxiliary", None)
+    for name in ("cluster_value", "local_precision"):
+        chains.draws[name] = chains.draws[name][..., : chains.draws["n_clusters"].max()].copy()
+    for name in units.keys() & chains.draws.keys():
+        chains.draws[name] *= units[name]
+    return chains
+
+
+def run_length(data: Likelihood, algorithm: str, num_samples: int | None) -> dict[str, int]:
+    """Return default lengths: large problems get fewer sweeps, since each does more."""
+    n_nodes, width = data.features.shape
+    sweeps, warmup = 40_000, 10_000
+    if algorithm != "paper":
+        work = n_nodes * (1 + width / 50)
+        sweeps = int(np.clip(round(1.2e7 / work / _KEPT_DRAWS), 1, 20)) * _KEPT_DRAWS
+        warmup = max(sweeps // 4, 300)
+    given = sweeps if num_samples is None else check_integer("num_samples", num_samples)
+    return {"num_warmup": warmup, "num_samples": sweeps, "thinning": max(given // _KEPT_DRAWS, 1)}
+
+
+def forest_weights(graph: Graph, edge_weights: bool) -> np.ndarray | None:
+    """Return the weights of the spanning forests' prior, within a range that walks can cross."""
+    if not check_choice("edge_weights", edge_weights, (True, False)) or not graph.n_edges:
+        return None
+    middle = np.median(graph.weights)
+    clipped = np.clip(graph.weights, middle / _WEIGHT_RANGE, middle * _WEIGHT_RANGE)
+    if changed := int((clipped != graph.weights).sum()):
+        warnings.warn(
+            f"{counted(changed, 'edge weight')} lay more than {_WEIGHT_RANGE:.0f} times above "
+            "or below the median and moved to that bound, since random walks stall on such "
+            "graphs. Set edge_weights=False to ignore the weights.",
+            InputWarning,
+            stacklevel=7,
+        )
+    return clipped
+
+
+def _kernel(options: Options, n_nodes: int, n_components: int, is_regression: bool) -> TLoHoKernel:
+    algorithm = check_choice("algorithm", options.algorithm, ("informed", "paper"))
+    forest = check_choice("forest", options.forest, ("auto", "uniform", "minimum"))
+    if forest == "auto":
+        forest = "minimum" if algorithm == "paper" else "uniform"
+    if (algorithm, forest) == ("informed", "minimum"):
+        raise InputError("forest='minimum' goes with algorithm='paper' only.")
+    most = MOST_CLUSTERS if options.max_clusters is None else options.max_clusters
+    if (most := check_integer("max_clusters", most, high=MOST_CLUSTERS)) < n_components:
+        raise InputError(
+            f"The graph has {n_components:,} components, each at least one cluster, but at "
+            f"most {most:,} clusters are allowed. Raise max_clusters, or add edges."
+        )
+    # Empty slots cost a regression time, and a denoiser next to nothing.
+    room = (32 if is_regression else 256) + n_components // 8 * 8
+    return TLoHoKernel(tloho, algorithm, forest, min(room, most, n_nodes), most)
