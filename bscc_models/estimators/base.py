@@ -15,7 +15,8 @@ from sklearn.utils.validation import check_is_fitted
 from bscc_models._wording import listing
 from bscc_models.errors import ConvergenceWarning, InputError, ModelWarning
 from bscc_models.estimators.encoding import Encoding
-from bscc_models.inputs.frames import to_pandas
+from bscc_models.inputs.frames import columns_of, to_pandas
+from bscc_models.inputs.ids import aligned_columns, written
 from bscc_models.posterior.diagnostics import diagnose, summarize
 from bscc_models.posterior.verdict import Check, Verdict, tabulate, weigh
 from bscc_models.validation import CheckedTable, check_integer, check_number, check_table
@@ -116,6 +117,8 @@ class Estimator(BaseEstimator):
         self.row_ids_ = np.arange(n) if table.ids is None else table.ids
         if table.names is not None:
             self.feature_names_in_ = table.names
+        elif (columns := columns_of(X)) is not None:  # numbers or dates, as a pivot leaves them
+            self.column_ids_ = [written(label) for label in columns]
         return table
 
     def _forget_fit(self) -> None:
@@ -131,6 +134,8 @@ class Estimator(BaseEstimator):
             if absent := [name for name in names if name not in X.columns]:
                 raise InputError(f"X lacks columns that the fit used: {listing(absent)}.")
             X = X[list(names)]
+        elif hasattr(self, "column_ids_") and isinstance(X, pd.DataFrame):
+            X = aligned_columns(X, self.column_ids_)
         values = check_table(X, allow_missing=allow_missing).values
         self._check_width(values.shape[1])
         return values

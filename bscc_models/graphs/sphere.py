@@ -75,11 +75,11 @@ def flat_map(points: np.ndarray) -> np.ndarray:
     return np.degrees(np.column_stack([east * np.cos(north.mean()), north]))
 
 
-def note_great_circles(names: Sequence[Any], pair: tuple[int, int], how_to_turn_off: str) -> None:
+def note_great_circles(names: Any, pair: tuple[int, int], how_to_turn_off: str) -> None:
     """Say that two columns were taken for longitude and latitude."""
     warnings.warn(
         f"Columns {str(names[pair[0]])!r} and {str(names[pair[1]])!r} are taken as longitude and "
-        f"latitude in degrees, so neighbours are the nearest on the globe. {how_to_turn_off}",
+        f"latitude in degrees, so distances are measured on the globe. {how_to_turn_off}",
         InputWarning,
         stacklevel=3,
     )

@@ -45,6 +45,12 @@ def index_of(data: Any) -> pd.Index | None:
     return None
 
 
+def columns_of(data: Any) -> pd.Index | None:
+    """Return a frame's column labels, of whatever type; None if it is no frame."""
+    frame = to_pandas(data)
+    return frame.columns if isinstance(frame, pd.DataFrame) else None
+
+
 def counts_rows(index: pd.Index) -> bool:
     """Tell whether an index is 0, 1, 2, ..., which pandas gives to rows that have no ids."""
     return index.equals(pd.RangeIndex(len(index)))

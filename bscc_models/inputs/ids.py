@@ -45,6 +45,15 @@ def aligned(values: Any, like: Any, name: str = "y") -> Any:
     return to_pandas(values).iloc[places].set_axis(wanted)
 
 
+def aligned_columns(frame: pd.DataFrame, fitted: Sequence[str]) -> pd.DataFrame:
+    """Put columns labelled by numbers or dates in the fit's order, unless they only count."""
+    if (places := places_among(fitted, frame.columns)) is not None:
+        return frame.iloc[:, places]
+    if counts_rows(frame.columns) or list(fitted) == [str(j) for j in range(len(fitted))]:
+        return frame
+    raise mismatch(fitted, frame.columns, ("the fit", "X's columns"), "Use the same in both.")
+
+
 def places_among(ids: Sequence[Any], others: Sequence[Any]) -> np.ndarray | None:
     """Return where each id stands among the others, if they are the same ids, each once."""
     if len(ids) != len(others):

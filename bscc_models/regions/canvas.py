@@ -15,7 +15,13 @@ _LANDMARKS = 40
 
 def is_line(graph: Graph) -> bool:
     """Whether to draw the graph along one axis: no edge skips a node, and there is no map."""
-    return graph.coordinates is None and bool((np.diff(graph.edges) == 1).all())
+    steps = np.abs(np.diff(np.argsort(line_order(graph))[graph.edges]))
+    return graph.coordinates is None and bool((steps == 1).all())
+
+
+def line_order(graph: Graph) -> np.ndarray:
+    """Return the nodes from left to right, which for a chain of unsorted dates is by date."""
+    return np.arange(graph.n_nodes) if graph.chain_order is None else graph.chain_order
 
 
 def node_positions(graph: Graph) -> np.ndarray:

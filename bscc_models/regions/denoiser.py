@@ -83,7 +83,8 @@ class TLoHoDenoiser(TLoHo):
         Parameters
         ----------
         y : array of shape (p,), or an image
-            NaN marks a missing node. A series is matched to the graph by its index.
+            NaN marks a missing node. A series is matched to the graph and to ``exposure`` by its
+            index, and a chain follows the index's dates. Results are in the order of ``y``.
         exposure : array shaped like ``y``, or a number, optional
             Populations or expected counts, numbers of trials, or precision weights; 1 by default.
         """
@@ -130,7 +131,9 @@ class TLoHoDenoiser(TLoHo):
         y, exposure, graph, ids = signal = read_signal(data[0], data[1], self.graph, self.family)
         baseline = choose_baseline(signal, self.family, self.baseline)
         self._forget_fit()
-        chains = self._sample(*signal_likelihood(signal, self.family, baseline), graph)
+        ordered, places = signal.along_chain()
+        chains = self._sample(*signal_likelihood(ordered, self.family, baseline), ordered.graph)
+        chains.draws["labels"] = chains.draws["labels"][..., places]
         idata = name_draws(chains, ids, y)
         self._set(y_fit=y, exposure=exposure, graph=graph, row_ids=ids, baseline=baseline)
         self._set(idata=idata, **summarize_regions(idata, graph, self.partition_loss)._asdict())

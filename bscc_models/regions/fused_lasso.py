@@ -9,7 +9,10 @@ from sklearn.utils.validation import check_is_fitted
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import Estimator, draw_seed
 from bscc_models.estimators.folds import make_folds
+from bscc_models.estimators.scoring import ScoreById
 from bscc_models.graphs.convert import graph_or_chain
+from bscc_models.inputs.frames import columns_of, index_of
+from bscc_models.inputs.ids import aligned
 from bscc_models.posterior.verdict import Check, solver_check
 from bscc_models.regions.fused_path import FusedLassoSolver, choose_alpha
 from bscc_models.report.story import Story
@@ -23,7 +26,7 @@ from bscc_models.validation import (
 )
 
 
-class GraphFusedLasso(RegressorMixin, Estimator):
+class GraphFusedLasso(ScoreById, RegressorMixin, Estimator):
     """Minimise ½‖y − Xβ‖² + α Σ w|β_i − β_j| + sparsity · α Σ|β_j| over a graph's nodes.
 
     Parameters
@@ -136,10 +139,10 @@ class GraphFusedLasso(RegressorMixin, Estimator):
             self._forget_fit()
             response, _, ids = check_vector(y)
             self.row_ids_ = np.arange(len(response)) if ids is None else ids
-            return None, response, ids
-        design, names, _ = self._fit_table(X)
+            return None, response, index_of(y)
+        design = self._fit_table(X).values
         check_memory(40 * design.size, "This regression", "Use fewer rows or columns.")
-        return design, check_vector(y, length=len(design)).values, names
+        return design, check_vector(aligned(y, X), length=len(design)).values, columns_of(X)
 
     def _folds(self, solver: FusedLassoSolver) -> Any:
         if self.alpha != "cv":

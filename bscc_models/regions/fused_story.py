@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import counted
-from bscc_models.regions.canvas import is_line, paint_nodes
+from bscc_models.regions.canvas import is_line, line_order, paint_nodes
 from bscc_models.report.story import Section, Story, cautions
 from bscc_models.report.style import ACCENT, INK, MUTED, axes
 
@@ -53,8 +53,8 @@ def plot_fused_lasso(model: Any, ax: Axes | None = None) -> Axes:
         ax.figure.colorbar(paint_nodes(ax, graph, coef), ax=ax)
     else:
         if not hasattr(model, "n_features_in_"):
-            ax.plot(model._response, ".", color=MUTED, markersize=3)
-        ax.plot(coef, color=ACCENT, drawstyle="steps-mid")
+            ax.plot(model._response[line_order(graph)], ".", color=MUTED, markersize=3)
+        ax.plot(coef[line_order(graph)], color=ACCENT, drawstyle="steps-mid")
         ax.set(xlabel="node")
     return ax
 

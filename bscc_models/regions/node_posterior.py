@@ -11,7 +11,9 @@ from sklearn.base import RegressorMixin
 
 from bscc_models._arrays import evenly_spaced
 from bscc_models.estimators.base import BayesianEstimator
+from bscc_models.estimators.scoring import ScoreById
 from bscc_models.graphs.graph import Graph
+from bscc_models.inputs.ids import aligned
 from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.report.story import Story
@@ -78,7 +80,7 @@ class NodePosterior(BayesianEstimator):
         return rows, np.random.default_rng(self.seed_)
 
 
-class LinearPosterior(RegressorMixin, NodePosterior):
+class LinearPosterior(ScoreById, RegressorMixin, NodePosterior):
     """A Gaussian linear model whose coefficients are the nodes' values.
 
     The posterior has ``sigma2`` and ``intercept`` on the user's scale.
@@ -140,7 +142,7 @@ class LinearPosterior(RegressorMixin, NodePosterior):
     def _read(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
         """Check the data, forget any earlier fit, and note names and ids."""
         values = self._fit_table(X, min_rows=2).values
-        return values, check_vector(y, length=len(values)).values
+        return values, check_vector(aligned(y, X), length=len(values)).values
 
     def _set_coefficients(self, point: str) -> None:
         median, mean, above, below = self._summarize_nodes(0.0)

@@ -1,14 +1,16 @@
 """The first step of a fit: the user's data, checked, matched to the graph and put in units."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
 from bscc_models.graphs.convert import graph_or_chain
 from bscc_models.graphs.graph import Graph
+from bscc_models.inputs.frames import index_of
+from bscc_models.inputs.ids import aligned
 from bscc_models.validation import check_choice, check_vector, constant_columns
 
 FAMILIES = ("gaussian", "poisson", "binomial")
@@ -21,6 +23,16 @@ class Signal(NamedTuple):
     exposure: np.ndarray
     graph: Graph
     ids: np.ndarray
+
+    def along_chain(self) -> tuple["Signal", np.ndarray | slice]:
+        """Put the nodes of a chain in its order. Indexing by the second result undoes that."""
+        if (order := self.graph.chain_order) is None:
+            return self, slice(None)
+        places = np.argsort(order)
+        chain = replace(
+            self.graph.renumbered(places, len(order)), shape=order.shape, chain_order=None
+        )
+        return Signal(self.y[order], self.exposure[order], chain, self.ids[order]), places
 
 
 class Design(NamedTuple):
@@ -40,14 +52,12 @@ def read_signal(y: Any, exposure: Any, graph: Any, family: str) -> Signal:
         exposure = exposure.ravel() if isinstance(exposure, np.ndarray) else exposure
     values, _, ids = check_vector(y, allow_missing=True)
     names = np.arange(len(values)) if ids is None else ids
-    if isinstance(y, pd.Series) and isinstance(exposure, pd.Series):
-        same = y.index.is_unique and len(exposure) == len(y) and y.index.isin(exposure.index).all()
-        exposure = exposure.loc[y.index] if same else exposure
+    exposure = aligned(exposure, index := index_of(y), "exposure")
     if exposure is None or np.isscalar(exposure):
         exposure = np.full(len(values), 1.0 if exposure is None else exposure)
     sizes = check_vector(exposure, name="exposure", length=len(values), allow_missing=True)[0]
     _check_observations(family, values, sizes, names)
-    seen, graph = ~np.isnan(values) & (sizes > 0), graph_or_chain(graph, len(values), ids)
+    seen, graph = ~np.isnan(values) & (sizes > 0), graph_or_chain(graph, len(values), index)
     return Signal(np.where(seen, values, np.nan), np.where(seen, sizes, 0.0), graph, names)
 
 

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from bscc_models.errors import InputError
 from bscc_models.posterior.idata import pooled
-from bscc_models.regions.canvas import is_line, paint_edges, paint_nodes
+from bscc_models.regions.canvas import is_line, line_order, paint_edges, paint_nodes
 from bscc_models.report.style import ACCENT, INK, MUTED, axes, label_colors, literal
 from bscc_models.validation import check_choice
 
@@ -51,13 +51,14 @@ def plot_signal(
     if show == "data" and signal.observed is None:
         raise InputError("A regression has no data at its nodes; show the 'estimate'.")
     if is_line(graph):
-        nodes = _along(ax, signal)
+        order = line_order(graph)
+        nodes = _along(ax, signal.ids[order])
         if signal.observed is not None:
-            ax.plot(signal.observed, ".", color=MUTED, markersize=4, label="data")
-        lower, upper = model._node_interval(prob).T
+            ax.plot(signal.observed[order], ".", color=MUTED, markersize=4, label="data")
+        lower, upper = model._node_interval(prob)[order].T
         band = ax.fill_between(nodes, lower, upper, step="mid", color=ACCENT, linewidth=0)
         band.set(alpha=0.25, label=f"{prob:.0%} interval")
-        ax.plot(signal.estimate, color=ACCENT, drawstyle="steps-mid", label="estimate")
+        ax.plot(signal.estimate[order], color=ACCENT, drawstyle="steps-mid", label="estimate")
         if ax.get_ylim()[0] < signal.baseline < ax.get_ylim()[1]:
             ax.axhline(signal.baseline, color=INK, linewidth=0.6, linestyle=":")
         ax.set_ylabel(signal.noun)
@@ -85,8 +86,9 @@ def plot_boundaries(model: Any, ax: Axes | None = None) -> Axes:
     signal, graph, ax = signal_of(model), model.graph_, axes(ax)
     chances, label = model.boundary_probabilities_, "probability of a boundary"
     if is_line(graph):
-        _along(ax, signal)
-        ax.vlines(graph.edges.mean(axis=1), 0, chances, color=ACCENT)
+        order = line_order(graph)
+        _along(ax, signal.ids[order])
+        ax.vlines(np.argsort(order)[graph.edges].mean(axis=1), 0, chances, color=ACCENT)
         ax.set(ylim=(0, 1.02), ylabel=label)
     else:
         ax.figure.colorbar(paint_edges(ax, graph, chances), ax=ax, label=label)
@@ -99,7 +101,9 @@ def plot_signs(model: Any, ax: Axes | None = None) -> Axes:
     balance = model.positive_probability_ - model.negative_probability_
     label = "P(above) − P(below)"
     if is_line(graph):
-        ax.fill_between(_along(ax, signal), balance, step="mid", color=ACCENT, linewidth=0)
+        order = line_order(graph)
+        nodes = _along(ax, signal.ids[order])
+        ax.fill_between(nodes, balance[order], step="mid", color=ACCENT, linewidth=0)
         ax.set(ylim=(-1.02, 1.02), ylabel=label)
     else:
         painted = paint_nodes(ax, graph, balance, cmap="coolwarm", vmin=-1, vmax=1)
@@ -112,7 +116,9 @@ def plot_regions(model: Any, ax: Axes | None = None) -> Axes:
     signal, graph, ax = signal_of(model), model.graph_, axes(ax)
     colors = label_colors(model.labels_)
     if is_line(graph):
-        ax.bar(_along(ax, signal), model.label_probabilities_, width=1.0, color=colors)
+        order = line_order(graph)
+        nodes = _along(ax, signal.ids[order])
+        ax.bar(nodes, model.label_probabilities_[order], width=1.0, color=colors[order])
         ax.set(ylim=(0, 1.02), ylabel="probability of the region")
     else:
         strength = np.clip(model.label_probabilities_, 0.4, 1)[:, None] ** 2
@@ -130,11 +136,11 @@ def plot_cluster_count(model: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _along(ax: Axes, signal: Signal) -> np.ndarray:
+def _along(ax: Axes, ids: np.ndarray) -> np.ndarray:
     """Label the horizontal axis with some of the nodes' names, and return their positions."""
-    nodes = np.arange(len(signal.ids))
+    nodes = np.arange(len(ids))
     ticks = nodes[:: -(-len(nodes) // _MOST_TICKS)]
-    ax.set_xticks(ticks, [literal(name, 12) for name in signal.ids[ticks]])
+    ax.set_xticks(ticks, [literal(name, 12) for name in ids[ticks]])
     ax.set_xlim(-0.5, len(nodes) - 0.5)
     return nodes
 

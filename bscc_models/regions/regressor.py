@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from bscc_models.graphs.convert import graph_or_chain
+from bscc_models.inputs.frames import columns_of
 from bscc_models.regions.node_posterior import LinearPosterior
 from bscc_models.regions.observed import scale_design
 from bscc_models.regions.summaries import name_draws, summarize_regions
@@ -89,7 +90,7 @@ class TLoHoRegressor(LinearPosterior, TLoHo):
 
     def _fit_once(self, *data: Any) -> None:
         X, y = self._read(*data)
-        graph = graph_or_chain(self.graph, X.shape[1], getattr(self, "feature_names_in_", None))
+        graph = graph_or_chain(self.graph, X.shape[1], columns_of(data[0]))
         design = scale_design(X, y, self.fit_intercept, self.standardize)
         units = {"cluster_value": design.unit, "intercept": design.unit, "sigma2": design.unit**2}
         chains = self._sample(Regression.of(design.X, design.y, self.fit_intercept), units, graph)

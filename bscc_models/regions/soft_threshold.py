@@ -9,6 +9,9 @@ import numpy as np
 from bscc_models.errors import ConvergenceWarning, InputError
 from bscc_models.graphs.convert import graph_or_chain
 from bscc_models.graphs.graph import Graph
+from bscc_models.graphs.sphere import flat_map, lon_lat, note_great_circles, on_sphere
+from bscc_models.inputs.frames import columns_of
+from bscc_models.inputs.ids import aligned
 from bscc_models.models.soft_threshold import (
     FieldRegression,
     field_basis,
@@ -37,7 +40,8 @@ class SoftThresholdedGPRegressor(LinearPosterior):
     ----------
     coordinates : array of shape (p, d) with d ≤ 3, or Graph, optional
         Where each column of X lies; by default evenly along a line. A graph must be a lattice
-        or carry coordinates.
+        or carry coordinates. A frame is matched to X's columns by its index, and its longitude
+        and latitude are projected so that distances keep their proportions.
     n_knots : int, optional
         Knots along the longest axis; more allow finer detail. By default 50, 15 or 7 in one,
         two or three dimensions, and fewer for few columns.
@@ -75,10 +79,10 @@ class SoftThresholdedGPRegressor(LinearPosterior):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior with NUTS, given ``X`` (n, p) and ``y`` (n,)."""
+        names = columns_of(X)
         X, y = self._read(X, y)
         design = scale_design(X, y, self.fit_intercept, self.standardize)
         run = self._chain_settings(num_warmup=500, num_samples=500, thinning=1)
-        names = getattr(self, "feature_names_in_", None)
         graph, points = place_columns(self.coordinates, X.shape[1], names)
         n_knots = count_knots(points, self.n_knots, run)
         draws, stats = sample_field(design, field_basis(points, n_knots), self.fit_intercept, run)
@@ -112,12 +116,20 @@ def place_columns(given: Any, p: int, names: Any) -> tuple[Graph, np.ndarray]:
     """Return the columns' layout as a graph to draw, and as (p, d) points."""
     if given is None or isinstance(given, Graph):
         graph = graph_or_chain(given, p, names)
-        if graph.coordinates is None and graph.shape is None:
+        if graph.shape is not None:
+            points = np.indices(graph.shape, float).reshape(-1, p).T
+        elif graph.chain_order is not None:
+            points = np.argsort(graph.chain_order)[:, None].astype(float)
+        elif graph.coordinates is not None:
+            points = np.asarray(graph.coordinates, float)
+        else:
             raise InputError("coordinates is a graph without a layout. Pass a (p, d) array.")
-        cells = None if graph.shape is None else np.indices(graph.shape).reshape(-1, p).T
-        points = np.asarray(graph.coordinates if cells is None else cells, float)
     else:
+        given = aligned(given, names, "coordinates")
         points = check_table(np.c_[given] if np.ndim(given) == 1 else given, name="coordinates")[0]
+        if points.shape[1] == 2 and (pair := lon_lat(columns := columns_of(given), points)):
+            note_great_circles(columns, pair, "Pass coordinates.to_numpy() for a plane.")
+            points = flat_map(on_sphere(*points[:, pair].T))
         plane = points[:, :2] if points.shape[1] > 1 else None
         graph = replace(Graph.from_edges([], len(points)), coordinates=plane)
     if len(points) != p or points.shape[1] not in _DEFAULT_KNOTS:
