@@ -57,9 +57,10 @@ def model_inputs(model: Any, table: Table) -> pd.DataFrame | np.ndarray:
         dated = model._date_columns()
         numeric = [name for name, is_text in needed.items() if not is_text and name not in dated]
         X = table.numeric(numeric, allow_missing=allow_missing).set_axis(numeric, axis=1)
-        table.categorical += [table.resolve(name) for name in needed if needed[name]]
-        others = {name: table.levels(name).to_numpy(object) for name in needed if needed[name]}
-        return X.assign(**others, **{name: table.dates(name).array for name in dated})
+        for name in (name for name in needed if needed[name]):
+            table.categorical.append(table.resolve(name))
+            X[name] = table.levels(name, allow_missing=allow_missing).to_numpy(object)
+        return X.assign(**{name: table.dates(name).array for name in dated})
     return table.features(allow_missing=allow_missing, keep_constant=True).to_numpy()
 
 

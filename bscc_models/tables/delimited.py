@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 from bscc_models.errors import InputError
 from bscc_models.tables.numbers import is_number
+from bscc_models.validation import check_memory
 
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 20_000
+_COLUMN_COST = 1000  # bytes of memory for the objects that hold one column
 
 
 class Row(NamedTuple):
@@ -24,6 +26,10 @@ def split_text(text: str, separator: str | None, decimal: str | None) -> tuple[l
     if re.match(r"\s*(<!doctype|<html|<\?xml|\{\s*\"|\[\s*[\[{])", text, re.IGNORECASE):
         raise InputError("This is a web page, XML or JSON, not a table. Export it as CSV.")
     lines = ["" if line.startswith("```") else line for line in text.split("\n")]
+    longest = max(lines, key=len)
+    cells = max(map(longest.count, ",;\t| "))
+    what = f"A line of {cells:,} cells is over the limit: reading it"
+    check_memory(_COLUMN_COST * cells, what, "Use fewer columns.")
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
         lines[0], separator = "", separator or declared[1]
     if separator is None:
@@ -64,7 +70,12 @@ def split_lines(
             blank = not lines[start - 1].strip(" ")
             rows.append(Row(start, [] if blank else [cell.strip() for cell in cells]))
             start = reader.line_num + 1
-    except csv.Error:
+    except csv.Error as error:
+        if "limit" in str(error) and quote not in lines[start - 1]:
+            raise InputError(
+                f"Line {start} has a cell over the limit of {csv.field_size_limit():,} characters. "
+                "Name the separator with --sep."
+            ) from None
         raise InputError(f"Line {start} opens a quotation mark that is not closed.") from None
     return rows
 

@@ -142,7 +142,8 @@ def _is_word(cell: str) -> bool:
 def _holds_units(row: Row, numeric: list[int]) -> bool:
     cells = [cell for cell in row.cells if cell.strip("-")]
     over_numbers = sum(bool(cell) for j, cell in enumerate(row.cells) if j in numeric)
-    return over_numbers > 1 and all(_UNIT.fullmatch(cell) for cell in cells)
+    lacks_label = any(not cell for j, cell in enumerate(row.cells) if j not in numeric)
+    return over_numbers > 1 - lacks_label and all(_UNIT.fullmatch(cell) for cell in cells)
 
 
 def _numeric_columns(rows: list[Row]) -> list[int]:

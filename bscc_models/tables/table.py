@@ -119,11 +119,12 @@ class Table:
         cells = [None if numbers.is_missing(cell) else cell for cell in self._written(name)]
         return pd.Series(cells, index=self._index(), name=name, dtype=object)
 
-    def levels(self, name: str) -> pd.Series:
+    def levels(self, name: str, *, allow_missing: bool = True) -> pd.Series:
         """Return a column as categories, in which 1 and 1.0 are one level."""
         name = self.resolve(name)
         cells = [numbers.as_level(cell, name in self.categorical) for cell in self._written(name)]
-        return pd.Series(cells, index=self._index(), name=name, dtype=object).astype("category")
+        column = pd.Series(cells, index=self._index(), name=name, dtype=object).astype("category")
+        return column if allow_missing else self._complete(column)
 
     def is_numeric(self, name: str) -> bool:
         """Whether a column holds numbers, perhaps with some missing or mistyped."""
@@ -187,7 +188,7 @@ class Table:
         frame = self.numeric(name for name in names if name not in timed and self.is_numeric(name))
         for name in (name for name in names if name not in frame):
             frame[name] = (
-                self.dates(name) if name in timed else self._complete(self.levels(name))
+                self.dates(name) if name in timed else self.levels(name, allow_missing=False)
             ).array
         return frame[names]
 
@@ -242,8 +243,7 @@ class Table:
                     self._note(f"{name!r} is used as a feature. If it is none, --ignore it.")
             frame = self._frame(columns, allow_missing)
         for name in levels:
-            cells = self.levels(name)
-            frame[name] = (cells if allow_missing else self._complete(cells)).array
+            frame[name] = self.levels(name, allow_missing=allow_missing).array
         return frame[[name for name in free if name in frame]] if levels else frame
 
     def place(self, row: int) -> str:

@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from bscc_models import InputError, read_table
+from bscc_models import GraphFusedLasso, InputError, NetworkLassoRegressor, read_table
 from bscc_models.cli import run
 from bscc_models.cli.job import Job
+from bscc_models.store.predictions import predictions
 from bscc_models.tables.images import image_bytes
 
 DAYS = pd.to_datetime(["2020-02-01", "2019-12-30", "2020-01-02", "2020-01-13"])
@@ -74,9 +75,27 @@ def test_dates_are_no_features_and_no_categories(tmp_path, form):
     assert list(table.mixed(["Sale date"])["Sale date"]) == list(DAYS)
 
 
+@pytest.fixture(scope="module")
+def dated_models():
+    days = pd.date_range("2019-12-20", periods=50)
+    y = pd.Series(5.0 * (days.year - 2019), days.strftime("%Y-%m-%d"))
+    X = pd.DataFrame({"date": days}, y.index)
+    return GraphFusedLasso(alpha=0.1).fit(None, y), NetworkLassoRegressor("date", alpha=0.1).fit(
+        X, y
+    )
+
+
+@pytest.mark.parametrize("form", SPELLINGS)
+@pytest.mark.filterwarnings("ignore:No rows were held out")
+def test_predictions_find_dates_in_any_spelling(tmp_path, dated_models, form):
+    (tmp_path / "t.csv").write_text(series(SPELLINGS[form]))
+    for model in dated_models:
+        predicted = predictions(model, read_table(tmp_path / "t.csv"))["prediction"]
+        assert list(predicted > 2.5) == list(DAYS.year == 2020)
+
+
 def test_an_option_settles_day_and_month(bscc):
-    text = series(["01/04/2020", "02/03/2020", "03/01/2020", "04/02/2020"])
-    text = text.replace("01/04", "05/04")
+    text = series(["05/04/2020", "02/03/2020", "03/01/2020", "04/02/2020"])
     refused = bscc("denoise t", t=text)
     assert (refused.status, "--day-first or --month-first" in refused.messages) == (2, True)
     assert bscc("denoise t --day-first").model.graph.sequence.tolist() == [2, 3, 1, 0]

@@ -90,6 +90,8 @@ def test_a_small_file_that_unpacks_to_too_much(tmp_path, pack, read):
 @pytest.mark.usefixtures("little_memory")
 def test_declared_sizes_are_checked_first(tmp_path):
     (tmp_path / "lines.csv").write_bytes(b"1\n" * 1_000_000)
+    (tmp_path / "wide.csv").write_bytes(b"1," * 1_000_000)
+    (tmp_path / "cell.csv").write_bytes(b"1" * 200_000)
     for name, shape in [("long.npy", (10**9, 10**3)), ("empty.npy", (0, 10**9))]:
         with open(tmp_path / name, "wb") as file:
             header = {"descr": "<f8", "fortran_order": False, "shape": shape}
@@ -100,6 +102,8 @@ def test_declared_sizes_are_checked_first(tmp_path):
     workbook(tmp_path / "stray.xlsx", [["x"], [1], [2]], C900000=3)
     for name, message in {
         "lines.csv": "over the limit",
+        "wide.csv": "over the limit",
+        "cell.csv": "limit of 131,072",
         "long.npy": "limit of 0 values",
         "empty.npy": "no rows",
         "same.parquet": "2,000,000 rows",

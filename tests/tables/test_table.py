@@ -153,6 +153,7 @@ def test_genes_in_rows(read):
         ("body mass\n1\n2\n", ["body mass"], 2),
         ("x\n1\n\n3\n4\n", ["x"], 4),
         ("x,y\n1.5,2\n,\n3,4\n", ["x", "y"], 3),
+        ("site,x\n,kg\na,1.5\nb,2\n", ["x"], 2),
         ("x,y\n1.5,2\n", ["x", "y"], 1),
     ],
 )
