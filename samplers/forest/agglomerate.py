@@ -77,11 +77,14 @@ def _partners(stream: Array, graph: Topology, kind: Kind, regions: _Regions) -> 
             stream, best, partner = state
             stream, lot, _ = two_uniforms(stream)
             gain = _union(kind, regions, one, other)[2] - jnp.log(-jnp.log(lot))
-            for region, neighbor in ((one, other), (other, one)):
-                better = gain > get(best, region)
-                partner = put(partner, region, jnp.where(better, neighbor, get(partner, region)))
-                best = put(best, region, jnp.maximum(gain, get(best, region)))
-            return stream, best, partner
+
+            def choose(region: Array, neighbor: Array, tables: tuple) -> tuple:
+                def note(tables: tuple) -> tuple:
+                    return put(tables[0], region, gain), put(tables[1], region, neighbor)
+
+                return when(gain > get(tables[0], region), note, tables)
+
+            return stream, *choose(one, other, choose(other, one, (best, partner)))
 
         return when(one != other, compare, state)
 

@@ -20,7 +20,7 @@ from samplers.forest.spanning import leaves_first, uniform_forest
 from samplers.forest.topology import Topology
 from samplers.random.streams import light_key, open_stream, two_uniforms
 
-_LIFTED_SHARES = (0.03, 0.5)  # a region with many neighbours needs a small one, a chain a large
+_MARKED_SHARES = (0.02, 0.5)
 
 
 class Passes(NamedTuple):
@@ -172,21 +172,35 @@ def _toggle_edges(
 def _recut(stream: Array, partition: Partition, kind: Kind, odds: Array) -> tuple[Array, Array]:
     """Make informed splits, merges and moves of cuts; return as `_scan` does.
 
-    Each cut is marked with one probability, and those not marked divide the forest into blocks. A
-    block with at most one marked cut then draws it anew from its conditional, over all the
-    block's edges and none.
+    A block with at most one marked cut draws it anew from its conditional, over all the block's
+    edges and none.
     """
-    parent, order, was_head = partition.parent, partition.order, partition.is_head
     stream, lot, _ = two_uniforms(stream)
-    share = _LIFTED_SHARES[0] ** lot * _LIFTED_SHARES[1] ** (1 - lot)
+    share = marked_share(lot)
+    stream, blocks, is_head, n_marked = mark_cuts(stream, partition, share)
+    blocks, odds = blocks.tallied(kind.features), odds + jnp.log(share)
+    return _cut_blocks(stream, blocks, is_head, n_marked, partition.count, kind, odds)
+
+
+def marked_share(uniform: Array) -> Array:
+    """Draw a share for `mark_cuts`. A region with many neighbours needs a small one."""
+    return _MARKED_SHARES[0] ** uniform * _MARKED_SHARES[1] ** (1 - uniform)
+
+
+def mark_cuts(
+    stream: Array, partition: Partition, share: Array
+) -> tuple[Array, Partition, Array, Array]:
+    """Mark each cut with probability ``share``; the others divide the forest into *blocks*.
+
+    Returns the stream; the blocks, with stale totals; the heads that stay, which are all but a
+    block's only marked cut; and the number of marked cuts in each block.
+    """
+    parent, was_head = partition.parent, partition.is_head
     stream, stays = _spare_cuts(stream, parent, was_head, share)
-    labels, count = label_pieces(parent, order, stays)
-    blocks = partition._replace(labels=labels, count=count).tallied(kind.features)
-    n_marked = tally(jnp.zeros(blocks.capacity, jnp.int32), labels, was_head & ~stays)
+    labels, count = label_pieces(parent, partition.order, stays)
+    n_marked = tally(jnp.zeros(partition.capacity, jnp.int32), labels, was_head & ~stays)
     is_head = jnp.where(n_marked[labels] > 1, was_head, stays)
-    return _cut_blocks(
-        stream, blocks, is_head, n_marked, partition.count, kind, odds + jnp.log(share)
-    )
+    return stream, partition._replace(labels=labels, count=count), is_head, n_marked
 
 
 @one_kernel
@@ -217,13 +231,14 @@ def _cut_blocks(
         """Keep each block's total weight, and one of its edges so far in proportion to weight."""
         node = get(order, index)
         block = get(labels, node)
+        # Read inside `enter`, these would make XLA copy their arrays before each write.
+        branch, before = get(state[1], node), get(state[2], block)
 
         def enter(state: tuple) -> tuple:
             stream, below, log_total, chosen = state
             stream, lot, _ = two_uniforms(stream)
-            branch = get(below, node)
             weight = kind.log_marginal(branch) + kind.log_marginal(get(totals, block) - branch)
-            so_far = jnp.logaddexp(get(log_total, block), weight)
+            so_far = jnp.logaddexp(before, weight)
             edge = jnp.where(lot < jnp.exp(weight - so_far), node, get(chosen, block))
             below = add(below, get(parent, node), branch)
             return stream, below, put(log_total, block, so_far), put(chosen, block, edge)
