@@ -24,6 +24,7 @@ test-quick: dev
 lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 dev: $(VENV)/installed-dev

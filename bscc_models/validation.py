@@ -16,7 +16,7 @@ from scipy import sparse
 from bscc_models._memory import available_memory, format_bytes
 from bscc_models._wording import counted, listing, suggestion
 from bscc_models.errors import InputError, InputWarning
-from bscc_models.inputs.frames import counts_rows, to_pandas
+from bscc_models.inputs.frames import counts_rows, id_array, to_pandas
 
 # Beyond this a sum of squares overflows.
 _LARGEST = 1e150
@@ -175,7 +175,7 @@ def _unpack(data: Any, name: str) -> tuple[np.ndarray, np.ndarray | None, np.nda
     data, names, ids = to_pandas(data), None, None
     if isinstance(data, pd.DataFrame | pd.Series):
         if not counts_rows(data.index):
-            ids = data.index.to_flat_index().to_numpy()
+            ids = id_array(data.index)
         columns = [data.name] if isinstance(data, pd.Series) else list(data.columns)
     else:
         columns = []

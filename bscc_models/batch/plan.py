@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bscc_models.batch.config import Config, EstimatorEntry
 from bscc_models.batch.grids import (
@@ -66,6 +66,14 @@ class Fit:
     replicate: int
     best_by: str | None
     recipe: Recipe
+
+
+class Study(NamedTuple):
+    """A config, checked and laid out as fits. ``notes`` say how its files were read."""
+
+    config: Config
+    fits: list[Fit]
+    notes: list[str]
 
 
 def plan_fits(

@@ -4,21 +4,19 @@ import base64
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from bscc_models._wording import counted, listing
+from bscc_models.batch.plan import Study
 from bscc_models.batch.tables import mixed_versions
 from bscc_models.report import page
 from bscc_models.report.story import Section, Story
 from bscc_models.report.style import ACCENT, MUTED, literal
 from bscc_models.store.results import versions
-
-if TYPE_CHECKING:
-    from bscc_models.batch.study import Study
 
 _MOST_IN_PICTURE, _MOST_FIGURES, _FIGURE_WIDTH = 50, 24, 600
 
@@ -57,7 +55,7 @@ def by_data(summary: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
 
 
 def render_study(
-    study: "Study",
+    study: Study,
     results: pd.DataFrame,
     summary: pd.DataFrame,
     metrics: Sequence[str],
@@ -111,7 +109,7 @@ def _comparison(title: str, part: pd.DataFrame, metrics: Sequence[str]) -> Secti
     return Section(title, text, draw, table, (7.5, 0.7 + 0.26 * len(part)))
 
 
-def _figures(study: "Study", folder: Path) -> list[dict[str, Any]]:
+def _figures(study: Study, folder: Path) -> list[dict[str, Any]]:
     sections = []
     for fit in [fit for fit in study.fits if fit.recipe.figure][:_MOST_FIGURES]:
         if (path := folder / "figures" / f"{fit.recipe.id}.png").is_file():

@@ -16,10 +16,10 @@ from rich.progress import MofNCompleteColumn, Progress
 from bscc_models import __version__
 from bscc_models._wording import counted
 from bscc_models.batch import dask, tables
-from bscc_models.batch.config import Config, parse_config, read_toml
+from bscc_models.batch.config import parse_config, read_toml
 from bscc_models.batch.fitting import Hardware, Job, Outcome, run_jobs
 from bscc_models.batch.folder import BatchFolder
-from bscc_models.batch.plan import Fit, plan_fits
+from bscc_models.batch.plan import Study, plan_fits
 from bscc_models.batch.processes import processes_that_fit, run_in_processes
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.hardware import check_jobs
@@ -29,14 +29,6 @@ from bscc_models.validation import check_integer
 from samplers.runner.execution import current_execution
 
 StrPath = str | os.PathLike[str]
-
-
-class Study(NamedTuple):
-    """A config, checked and laid out as fits. ``notes`` say how its files were read."""
-
-    config: Config
-    fits: list[Fit]
-    notes: list[str]
 
 
 class StudyResults(NamedTuple):

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
 from bscc_models.graphs import sphere
+from bscc_models.graphs.matching import match_ids
 from bscc_models.inputs.frames import index_of, to_pandas
 from bscc_models.inputs.ids import written
 from bscc_models.validation import check_choice, check_integer, check_memory
@@ -245,8 +246,6 @@ class Graph:
 
         See :func:`bscc_models.graphs.matching.match_ids` for the spellings that match.
         """
-        from bscc_models.graphs.matching import match_ids
-
         return self.renumbered(match_ids(self, ids), len(ids), tuple(map(written, ids)))
 
     def renumbered(

@@ -3,20 +3,30 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from bscc_models._wording import counted, listing
 from bscc_models.errors import InputError, InputWarning
-from bscc_models.graphs.graph import Graph
 from bscc_models.inputs.ids import canonical, spellings, written
 
 # An edge list that lacks more of the data's nodes than this is taken to be the wrong graph.
 _MOST_ISLANDS = 0.1
 
 
-def match_ids(graph: Graph, ids: Sequence[Any]) -> np.ndarray:
+class Nodes(Protocol):
+    """What matching reads of a ``Graph``."""
+
+    @property
+    def n_nodes(self) -> int: ...
+    @property
+    def ids(self) -> tuple[Any, ...] | None: ...
+    @property
+    def edges_only(self) -> bool: ...
+
+
+def match_ids(graph: Nodes, ids: Sequence[Any]) -> np.ndarray:
     """Return each node's place among the data's ids.
 
     Ids match as written or else apart from case, leading zeros and the spelling of dates. Nodes
@@ -52,7 +62,7 @@ def match_ids(graph: Graph, ids: Sequence[Any]) -> np.ndarray:
     )
 
 
-def by_position(graph: Graph, ids: Sequence[Any]) -> bool:
+def by_position(graph: Nodes, ids: Sequence[Any]) -> bool:
     """Tell whether `match_ids` goes by position: the nodes are numbered, and the data named."""
     _, ours, theirs = _keys(graph, ids)
     numbers, rows = _as_numbers(ours), _as_numbers(theirs)
@@ -61,7 +71,7 @@ def by_position(graph: Graph, ids: Sequence[Any]) -> bool:
     return (rows is None or not _is_numbering(rows)) and len({*ours} & {*theirs}) < len(ours) / 2
 
 
-def match_numbers(graph: Graph, n_nodes: int) -> np.ndarray:
+def match_numbers(graph: Nodes, n_nodes: int) -> np.ndarray:
     """Return each node's place in data that have no ids, from its number."""
     numbers = _as_numbers(graph.ids or [str(k) for k in range(graph.n_nodes)])
     if numbers is None or not _is_numbering(numbers, gaps=True):
@@ -76,7 +86,7 @@ def match_numbers(graph: Graph, n_nodes: int) -> np.ndarray:
     return _with_islands(graph, numbers - first, [str(first + k) for k in range(n_nodes)])
 
 
-def size_mismatch(graph: Graph, n_nodes: int) -> InputError:
+def size_mismatch(graph: Nodes, n_nodes: int) -> InputError:
     """Return the error for a graph and data of different sizes."""
     hint = " In an edge list, give a node without edges a loop, such as 7,7."
     return InputError(
@@ -85,7 +95,7 @@ def size_mismatch(graph: Graph, n_nodes: int) -> InputError:
     )
 
 
-def _keys(graph: Graph, ids: Sequence[Any]) -> tuple[Sequence[Any], list, list]:
+def _keys(graph: Nodes, ids: Sequence[Any]) -> tuple[Sequence[Any], list, list]:
     """Return the nodes' names, and those and the ids in the spelling in which most agree."""
     own, best = graph.ids or tuple(map(str, range(graph.n_nodes))), None
     for ours, theirs in spellings(own, ids):
@@ -111,7 +121,7 @@ def _is_numbering(numbers: np.ndarray, gaps: bool = False) -> bool:
     return bool(numbers.min() <= 1 and span <= len(numbers) * (2 if gaps else 1))
 
 
-def _with_islands(graph: Graph, places: np.ndarray, wanted: Sequence[str]) -> np.ndarray:
+def _with_islands(graph: Nodes, places: np.ndarray, wanted: Sequence[str]) -> np.ndarray:
     """Accept a few nodes that the graph lacks, if it is an edge list and so cannot name them."""
     absent = np.setdiff1d(np.arange(len(wanted)), places)
     if not len(absent):

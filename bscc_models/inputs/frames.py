@@ -53,7 +53,15 @@ def columns_of(data: Any) -> pd.Index | None:
 
 def counts_rows(index: pd.Index) -> bool:
     """Tell whether an index is 0, 1, 2, ..., which pandas gives to rows that have no ids."""
+    if isinstance(index, pd.CategoricalIndex):  # intervals would equal the numbers inside them
+        index = index.astype(object)
     return index.equals(pd.RangeIndex(len(index)))
+
+
+def id_array(index: pd.Index) -> np.ndarray:
+    """Return one id a row, exactly: long integers beside a gap do not become floats."""
+    flat = index.to_flat_index()
+    return flat.to_numpy(object) if flat.dtype.kind in "iu" and flat.hasnans else flat.to_numpy()
 
 
 def _column(series: "nw.Series[Any]") -> pd.Series:

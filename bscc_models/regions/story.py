@@ -151,7 +151,7 @@ def _partition_sections(model: Any, signal: Signal) -> list[Section]:
             "The best single partition, one colour a region. A member's probability is how often "
             "it is sampled with the bulk of its region; unsure ones are drawn paler or shorter.",
             partial(plot_regions, model),
-            regions.astype({"first": str}).set_axis(columns, axis=1),
+            regions.assign(first=regions["first"].map(str)).set_axis(columns, axis=1),
             size,
         ),
         Section(

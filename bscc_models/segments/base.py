@@ -13,6 +13,7 @@ from bscc_models.errors import InputError
 from bscc_models.estimators.base import BayesianEstimator, draw_seed
 from bscc_models.estimators.encoding import as_frame
 from bscc_models.graphs.places import Places
+from bscc_models.inputs.frames import id_array
 from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.posterior.verdict import Check
 from bscc_models.report.story import Story
@@ -71,7 +72,7 @@ class NetworkLasso(BayesianEstimator):
         self._placing, self._terms = columns
         draws = self._sample(solver, y, chains) if chains else solver.coefficients(solution)[None]
 
-        self.n_features_in_, self.row_ids_ = frame.shape[1], frame.index.to_flat_index().to_numpy()
+        self.n_features_in_, self.row_ids_ = frame.shape[1], id_array(frame.index)
         if named:
             self.feature_names_in_ = np.array(frame.columns, dtype=object)
         self.covariate_names_ = np.array(self._terms.names, dtype=object)

@@ -9,6 +9,7 @@ from sklearn.utils import Tags, column_or_1d
 
 from bscc_models._wording import counted, listing
 from bscc_models.errors import InputError
+from bscc_models.inputs.frames import to_pandas
 from bscc_models.segments.base import NetworkLasso
 from bscc_models.segments.tuning import best_cutoff
 from bscc_models.solvers.fusion.families import FAMILIES
@@ -222,7 +223,7 @@ def _two_classes(y: Any) -> tuple[np.ndarray, np.ndarray]:
     if y is None or np.asarray(y).dtype.kind in "fc":
         check_vector(y)
     try:
-        labels = column_or_1d(y, warn=True)
+        labels = column_or_1d(to_pandas(y), warn=True)
     except ValueError as error:
         raise InputError(str(error)) from None
     if (missing := pd.isna(labels)).any():

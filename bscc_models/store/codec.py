@@ -1,31 +1,38 @@
 """Python values as JSON and plain arrays, and back, without pickle.
 
-These can be encoded: None, booleans, numbers, strings, paths, lists, tuples, dictionaries,
-NumPy and JAX arrays, sparse matrices, data frames and series, xarray objects, this project's
-estimators, and its own named tuples and dataclasses of all these.
+These can be encoded: None, booleans, numbers, strings, paths, the values in ``scalars``, lists,
+tuples, dictionaries, NumPy and JAX arrays, sparse matrices, data frames and series, xarray
+objects, and the estimators and records in ``catalog``.
 """
 
 import dataclasses
 import os
-from importlib import import_module
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
+from sklearn.base import BaseEstimator
 
 import bscc_models
-from bscc_models.estimators.base import Estimator
+from bscc_models.inputs.frames import id_array
+from bscc_models.store.catalog import estimator_class, record_class, record_name
+from bscc_models.store.scalars import SCALARS
 
 _OWN_PACKAGES = ("bscc_models", "samplers")
 
 
 class Encoder:
-    """Turns values into JSON data, setting their numeric arrays aside in ``arrays``."""
+    """Turns values into JSON data, setting their numeric arrays aside in ``arrays``.
+
+    An id of a type that cannot be encoded is kept as its text, and the type noted in ``as_text``.
+    """
 
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
+        self.as_text: set[str] = set()
 
     def encode(self, value: Any) -> Any:
         """Return JSON data for a value, or raise TypeError."""
@@ -43,18 +50,35 @@ class Encoder:
     def _fields(self, **fields: Any) -> dict[str, Any]:
         return {name: self.encode(value) for name, value in fields.items()}
 
+    def _ids(self, items: Iterable[Any]) -> list[Any]:
+        encoded = []
+        for item in items:
+            try:
+                encoded.append(self.encode(item))
+            except TypeError:
+                if type(item).__module__.partition(".")[0] in _OWN_PACKAGES or callable(item):
+                    raise
+                self.as_text.add(type(item).__name__)
+                encoded.append(str(item))
+        return encoded
+
     def _take_apart(self, value: Any) -> tuple[str, dict[str, Any]]:
         cls = type(value)
-        if isinstance(value, Estimator):
+        if isinstance(value, BaseEstimator):
             if getattr(bscc_models, cls.__name__, None) is not cls:
                 raise TypeError(f"{cls.__name__} is not one of the package's estimators")
             return "estimator", {"class": cls.__name__, "fields": self._fields(**vars(value))}
-        if cls.__module__.partition(".")[0] in _OWN_PACKAGES and _is_record(cls):
+        for kind, scalar in SCALARS.items():
+            if isinstance(value, scalar.type):
+                return kind, self._fields(**scalar.parts(value))
+        if name := record_name(cls):
             names = getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)]
-            fields = self._fields(**{name: getattr(value, name) for name in names})
-            return "record", {"class": f"{cls.__module__}:{cls.__name__}", "fields": fields}
+            fields = self._fields(**{field: getattr(value, field) for field in names})
+            return "record", {"class": name, "fields": fields}
+        if cls.__module__.partition(".")[0] in _OWN_PACKAGES:
+            raise TypeError(f"a {cls.__name__} is not among the records of store/catalog.py")
         if isinstance(value, tuple | range):
-            return "tuple", self._fields(items=list(value))
+            return "tuple", {"items": self._ids(value)}
         if isinstance(value, dict):
             return "dict", self._fields(keys=list(value), values=list(value.values()))
         if isinstance(value, pd.DataFrame):
@@ -63,9 +87,7 @@ class Encoder:
         if isinstance(value, pd.Series):
             return "series", self._fields(data=value.to_numpy(), index=value.index, name=value.name)
         if isinstance(value, pd.Index):
-            return "index", self._fields(data=value.to_flat_index().to_numpy(), name=value.name)
-        if isinstance(value, pd.Timestamp):
-            return "timestamp", {"text": value.isoformat()}
+            return "index", self._fields(data=id_array(value), name=value.name)
         if isinstance(value, xr.DataTree):
             return "datatree", self._fields(groups=value.to_dict())
         if isinstance(value, xr.Dataset | xr.DataArray):
@@ -82,22 +104,24 @@ class Encoder:
         if array.dtype.kind in "mM":
             array = array.astype(np.int64)
         if array.dtype.kind not in "biuf" or array.size == 0:
-            return {**parts, "items": self.encode(array.ravel().tolist())}
+            return {**parts, "items": self._ids(array.ravel().tolist())}
         name = f"array_{len(self.arrays)}"
         self.arrays[name] = array.ravel().view(np.uint8) if array.dtype == bool else array.ravel()
         return {**parts, "name": name}
 
 
 def decode(data: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """Rebuild what `Encoder` took apart. Only the project's own classes can be named."""
+    """Rebuild what `Encoder` took apart. Only the classes of the catalog can be named."""
     if isinstance(data, list):
         return [decode(item, arrays) for item in data]
     if not isinstance(data, dict):
         return data
     kind = data["type"]
-    if kind in ("estimator", "record"):
-        fields = {name: decode(value, arrays) for name, value in data["fields"].items()}
-        return (_estimator if kind == "estimator" else _record)(data["class"], fields)
+    if kind == "estimator":
+        return decode_estimator(data, arrays)
+    if kind == "record":
+        name = data["class"].rpartition(":")[2]  # format 1 put the module before the name
+        return record_class(name)(**_decode_fields(data, arrays))
     parts = {name: decode(value, arrays) for name, value in data.items() if name != "type"}
     if kind == "array":
         if "name" in parts:
@@ -106,6 +130,17 @@ def decode(data: Any, arrays: dict[str, np.ndarray]) -> Any:
             flat = np.fromiter(parts["items"], dtype=object, count=len(parts["items"]))
         return flat.astype(parts["dtype"], copy=False).reshape(parts["shape"])
     return _BUILDERS[kind](**parts)
+
+
+def decode_estimator(data: dict[str, Any], arrays: dict[str, np.ndarray], **more: Any) -> Any:
+    """Rebuild an estimator as unpickling does, with ``more`` attributes that were kept apart."""
+    estimator: Any = object.__new__(estimator_class(data["class"]))
+    estimator.__setstate__(_decode_fields(data, arrays) | more)
+    return estimator
+
+
+def _decode_fields(data: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    return {name: decode(value, arrays) for name, value in data["fields"].items()}
 
 
 def _frame(data: list[np.ndarray], columns: pd.Index, index: pd.Index) -> pd.DataFrame:
@@ -118,33 +153,9 @@ _BUILDERS: dict[str, Any] = {
     "frame": _frame,
     "series": pd.Series,
     "index": lambda data, name: pd.Index(data, name=name, tupleize_cols=False),
-    "timestamp": lambda text: pd.Timestamp(text),
     "datatree": lambda groups: xr.DataTree.from_dict(groups),
     "dataset": lambda parts: xr.Dataset.from_dict(parts),
     "dataarray": lambda parts: xr.DataArray.from_dict(parts),
     "sparse": lambda data, at, shape: sparse.csr_array((data, at), shape=shape),
+    **{kind: scalar.build for kind, scalar in SCALARS.items()},
 }
-
-
-def _is_record(cls: Any) -> bool:
-    return isinstance(cls, type) and (
-        dataclasses.is_dataclass(cls) or (issubclass(cls, tuple) and hasattr(cls, "_fields"))
-    )
-
-
-def _estimator(name: str, fields: dict[str, Any]) -> Estimator:
-    cls = getattr(bscc_models, name, None)
-    if not (isinstance(cls, type) and issubclass(cls, Estimator)):
-        raise ValueError(f"there is no estimator {name!r}")
-    estimator = cls.__new__(cls)
-    estimator.__setstate__(fields)
-    return estimator
-
-
-def _record(path: str, fields: dict[str, Any]) -> Any:
-    module, _, name = path.partition(":")
-    own = module.partition(".")[0] in _OWN_PACKAGES and "__" not in module
-    cls: Any = getattr(import_module(module), name) if own else None
-    if not _is_record(cls) or cls.__module__.partition(".")[0] not in _OWN_PACKAGES:
-        raise ValueError(f"{path} is not one of the project's records")
-    return cls(**fields)

@@ -2,30 +2,34 @@
 
 import copy
 import json
+import warnings
 import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from sklearn.base import BaseEstimator
 
 from bscc_models import __version__
-from bscc_models.errors import InputError
-from bscc_models.estimators.base import Estimator
+from bscc_models._wording import listing
+from bscc_models.errors import InputError, InputWarning
+from bscc_models.graphs.convert import as_graph
 from bscc_models.store.atomic import write_file
-from bscc_models.store.codec import Encoder, _estimator, decode
+from bscc_models.store.codec import Encoder, decode, decode_estimator
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MODEL_FILE = "model.nc"
 _GROUP = "bscc_estimator"
+_FARTHEST_YEAR = 290  # from 1970, for a count of nanoseconds in 64 bits
 
 
-def save(estimator: Estimator, path: str | Path) -> Path:
+def save(estimator: BaseEstimator, path: str | Path) -> Path:
     """Write a fitted estimator, atomically."""
     return write_file(path, to_bytes(estimator))
 
 
-def to_bytes(estimator: Estimator) -> bytes:
+def to_bytes(estimator: BaseEstimator) -> bytes:
     """Return the content of an estimator's file.
 
     The file is built in memory, because HDF5 does not recover from a write that fails.
@@ -41,6 +45,9 @@ def to_bytes(estimator: Estimator) -> bytes:
         manifest = encoder.encode({"estimator": estimator, "labels": labels, "names": names})
     except TypeError as error:
         raise InputError(f"This {type(estimator).__name__} cannot be saved: {error}.") from None
+    if encoder.as_text:
+        message = f"Ids and labels of type {listing(sorted(encoder.as_text))} are saved as text."
+        warnings.warn(message, InputWarning, stacklevel=4)
     arrays = {"manifest": np.frombuffer(json.dumps(manifest).encode(), np.uint8), **encoder.arrays}
     groups = {name: _writable(group) for name, group in groups.items()}
     groups[_GROUP] = xr.Dataset({name: (f"{name}_item", array) for name, array in arrays.items()})
@@ -74,7 +81,9 @@ def load(path: str | Path) -> Any:
         if file.read(4) != b"\x89HDF":
             raise InputError(f"{path} is not a model saved by bscc-models: it is not netCDF-4.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+        with xr.open_datatree(
+            path, engine="h5netcdf", phony_dims="sort", decode_times=False
+        ) as tree:
             _check_version(path, tree.attrs)
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
             if _checksum(groups) != tree.attrs["bscc_checksum"]:
@@ -99,7 +108,7 @@ def _check_version(path: Path, attributes: dict[Any, Any]) -> None:
         )
 
 
-def _rebuild(groups: dict[str, xr.Dataset]) -> Estimator:
+def _rebuild(groups: dict[str, xr.Dataset]) -> BaseEstimator:
     arrays = {str(name): variable.to_numpy() for name, variable in groups[_GROUP].items()}
     manifest = json.loads(arrays["manifest"].tobytes())
     stored, labels, names = manifest["values"]
@@ -108,16 +117,12 @@ def _rebuild(groups: dict[str, xr.Dataset]) -> Estimator:
         name: group.assign({key: groups[name][key].variable for key in names[name]})
         for name, group in labels.items()
     }
-    fields = {name: decode(value, arrays) for name, value in stored["fields"].items()}
-    if draws:
-        fields["idata_"] = xr.DataTree.from_dict(draws)
-    return _estimator(stored["class"], fields)
+    apart = {"idata_": xr.DataTree.from_dict(draws)} if draws else {}
+    return decode_estimator(stored, arrays, **apart)
 
 
 def _portable(estimator: Any) -> Any:
     """Return a shallow copy whose arguments are free of other libraries' objects."""
-    from bscc_models.graphs.convert import as_graph
-
     estimator = copy.copy(estimator)
     library = type(getattr(estimator, "graph", None)).__module__.partition(".")[0]
     if library in ("networkx", "libpysal"):
@@ -134,11 +139,23 @@ def _writable(group: xr.Dataset) -> xr.Dataset:
     group = group.drop_encoding()
     group.attrs = {k: v for k, v in group.attrs.items() if type(v) in (str, int, float)}
     texts = {
-        name: (labels.dims, np.array([str(label) for label in labels.to_numpy()], dtype=str))
+        name: (labels.dims, np.array([_text(label) for label in labels.to_numpy()], dtype=str))
         for name, labels in group.coords.items()
-        if labels.to_numpy().dtype.kind == "O"
+        if not _is_native(labels.to_numpy())
     }
     return group.assign_coords(texts)
+
+
+def _is_native(labels: np.ndarray) -> bool:
+    """Tell whether xarray reads such labels from netCDF: numbers, and dates of our centuries."""
+    if labels.dtype.kind == "M":
+        return bool((abs(labels.astype("datetime64[Y]").astype(float)) < _FARTHEST_YEAR).all())
+    return labels.dtype.kind in "biuf"
+
+
+def _text(label: Any) -> str:
+    """Spell a label as HDF5 takes it: in valid UTF-8, without NUL."""
+    return str(label).replace("\0", " ").encode(errors="replace").decode()
 
 
 def _encoding(variable: xr.DataArray) -> dict[str, Any]:

@@ -14,7 +14,9 @@ import bscc_models
 from bscc_models import Graph, InputError, load
 from bscc_models.estimators.base import BayesianEstimator
 from bscc_models.posterior.idata import to_datatree
+from bscc_models.store import catalog
 from bscc_models.store.codec import decode
+from samplers.scales import PRIORS
 
 
 class Toy(BayesianEstimator):
@@ -108,10 +110,43 @@ def test_what_would_need_pickle_is_refused_and_the_old_file_stays(toy, tmp_path)
     assert (tmp_path / "model.nc").read_bytes() == before
 
 
-@pytest.mark.parametrize("name", ["pathlib:Path", "bscc_models.store.saved:Path"])
+@pytest.mark.parametrize("name", ["pathlib:Path", "bscc_models.store.saved:Path", "Outcome"])
 def test_a_file_cannot_name_a_foreign_class(name):
     with pytest.raises(ValueError, match="not one of the project's records"):
         decode({"type": "record", "class": name, "fields": {}}, {})
+
+
+@pytest.mark.parametrize("name", catalog.RECORDS)
+def test_the_catalog_finds_each_record_and_its_name(name):
+    assert catalog.record_name(catalog.record_class(name)) == name
+
+
+def test_every_prior_can_be_saved():
+    assert all(catalog.record_name(prior) for prior in PRIORS.values())
+
+
+def test_a_file_names_no_module_and_opens_after_a_class_has_moved(toy, tmp_path, monkeypatch):
+    path = toy.set_params(graph=Graph.chain(3)).save(tmp_path / "model.nc")
+    with h5py.File(path) as file:
+        manifest = file["bscc_estimator/manifest"][:].tobytes()
+    assert b'"class": "Graph"' in manifest
+    assert b"bscc_models." not in manifest
+    monkeypatch.setitem(catalog.RECORDS, "Graph", "types:SimpleNamespace")
+    assert type(load(path).graph).__name__ == "SimpleNamespace"
+
+
+def test_an_estimator_upgrades_an_old_state_with_its_draws_in_place(toy, tmp_path, monkeypatch):
+    def upgrade(self, stored):
+        if "total_" not in stored:
+            self.total_ = float(self.idata_["posterior"]["scale"].sum())
+
+    del toy.graph
+    path, pickled = toy.save(tmp_path / "model.nc"), dict(vars(toy))
+    monkeypatch.setattr(Toy, "_upgrade", upgrade)
+    unpickled = object.__new__(Toy)
+    unpickled.__setstate__(pickled)
+    for again in (load(path), unpickled):
+        assert (again.graph, again.total_) == (None, toy.idata_["posterior"]["scale"].sum())
 
 
 @pytest.mark.parametrize("share", [0.01, 0.5, 0.999])
