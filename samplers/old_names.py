@@ -115,6 +115,7 @@ MOVED = {
         "bscc_models.segments.base:NetworkLasso"
     ),
     "bscc_models.studies.batch.processes:DIED": "bscc_models.batch.backlog:DIED",
+    "bscc_models.report.study:fit_picture": "bscc_models.batch.pictures:fit_picture",
     "samplers.runner:hand_over": "samplers.runner.chains:hand_over",
 }
 

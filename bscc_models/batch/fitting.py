@@ -118,7 +118,7 @@ def _fit(recipe: Recipe, source: Source, outcome: Outcome) -> None:
         if recipe.best_by is not None:
             outcome.scores = best_step(model, path, recipe.path, data, recipe.best_by)
     if recipe.figure:
-        from bscc_models.batch.report import fit_picture
+        from bscc_models.batch.pictures import fit_picture
 
         outcome.files[f"figures/{recipe.id}.png"] = fit_picture(model, path)
     if recipe.save_model and hasattr(model, "save"):

@@ -2,7 +2,6 @@
 
 import base64
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,18 +18,6 @@ from bscc_models.report.style import ACCENT, MUTED, literal
 from bscc_models.store.results import versions
 
 _MOST_IN_PICTURE, _MOST_FIGURES, _FIGURE_WIDTH = 50, 24, 600
-
-
-def fit_picture(model: Any, path: Any = None) -> bytes:
-    """Return a PNG of a clustering's path, or else the first picture of the fit's own report."""
-    if path is None:
-        draw: Any = next(each.draw for each in page.describe(model).sections if each.draw)
-    else:
-        from bscc_models.clustering.plots import plot_cluster_path
-
-        draw = partial(plot_cluster_path, model, path=path)
-    url = page.picture(lambda figure: draw(figure.subplots()), (5.5, 3.8))["url"]
-    return base64.b64decode(url.partition(",")[2])
 
 
 def readable_summary(summary: pd.DataFrame, metrics: Sequence[str]) -> pd.DataFrame:
