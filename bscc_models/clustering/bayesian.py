@@ -4,36 +4,30 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import ClusterMixin
 from sklearn.utils import Tags
 
 from bscc_models.clustering.bayesian_fitted import FittedClustering
-from bscc_models.clustering.centers import weighted_posterior_mean
 from bscc_models.clustering.checks import clustering_checks
-from bscc_models.clustering.membership import consensus, read_out, vote
-from bscc_models.clustering.metric import filled
+from bscc_models.clustering.membership import label_rows
 from bscc_models.clustering.mode import find_mode
-from bscc_models.clustering.plan import Plan, is_complete, make_plan
+from bscc_models.clustering.plan import make_plan
 from bscc_models.clustering.problem import check_priors, checked_feature_weights, given_graph
 from bscc_models.clustering.relevance import relevant_features
+from bscc_models.clustering.sampling import affordable, as_idata, sample, thinned_to_fit
+from bscc_models.clustering.units import Units
 from bscc_models.errors import InputError, InputWarning
-from bscc_models.graphs.graph import Graph
-from bscc_models.posterior.idata import pooled, to_datatree
+from bscc_models.inputs.frames import index_of
+from bscc_models.posterior.idata import pooled
 from bscc_models.posterior.verdict import Check
 from bscc_models.report.story import Story
 from bscc_models.validation import (
     check_choice,
     check_integer,
-    check_memory,
-    constant_columns,
     warn_if_scales_differ,
 )
-from samplers.clustering import ConvexClusteringGibbs
-from samplers.clustering.kernel import sweep_costs
-from samplers.runner import run_chains
 
-_QUICK_SWEEP, _SLOWEST_SWEEP = 1e7, 1e8  # nanoseconds, as sweep_costs estimates them
-_KEPT_VALUES = 6e6
 _EM_STEPS = 10
 
 
@@ -124,28 +118,35 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of ``X``, of shape (n, p). NaN cells are imputed; ``y`` is ignored."""
-        table = self._fit_table(X, allow_missing=True, min_rows=2)
-        n, p = table.values.shape
-        self._check_arguments(n)
-        weights = checked_feature_weights(self.feature_weights, p)
-        graph = None if self.graph is None else given_graph(self.graph, n, table.ids)
-        self._set_units(table.values)
-        most_edges = self._most_edges(n, graph)
-        settings = self._choose_method(n, int(self.varying_.sum()), most_edges)
+        values = self._fit_table(X, allow_missing=True, min_rows=2).values
+        self._check_arguments(len(values))
+        weights = checked_feature_weights(self.feature_weights, values.shape[1])
+        graph = None if self.graph is None else given_graph(self.graph, len(values), index_of(X))
+        units = Units.of(values, self.standardize)
+        if not self.standardize:
+            warn_if_scales_differ(values, self._feature_names(), "Pass standardize=True.")
+        scaled, n_edges = units.scaled(values), self._most_edges(len(values), graph)
+        self.method_, settings = self._choose_method(*scaled.shape, n_edges)
+        shrinkage = None if self.feature_prior is None else weights[units.varying]
 
-        scaled = self._scaled(self.data_)
-        shrinkage = None if self.feature_prior is None else weights[self.varying_]
         plan = make_plan(scaled, graph, self.n_neighbors, shrinkage, self.n_clusters)
-        self._set_plan(plan)
-        if self.method_ == "gibbs":
-            strengths = self._sample(most_edges, settings)
-        else:
-            is_pilot = self.prior == "horseshoe" and self.feature_prior in ("horseshoe", None)
-            steps = 0 if is_pilot and self.formulation == "calibrated" else _EM_STEPS
-            mode = find_mode(self.problem(), self.graph_, steps)
-            self.idata_, self.centers_ = None, self._unscaled(mode.centers)
-            self.sigma2_, strengths = mode.sigma2 * self._unit() ** 2, mode.edge_strength[None]
-        self._set_clusters(plan, strengths, graph)
+        self.data_, (self.varying_, self.offset_, self.scale_, _) = values, units
+        self.graph_, self.pilot_ = plan.choice.graph, plan.choice.pilot
+        strengths = self._fit_model(units, n_edges, settings)
+        seed = self.seed_ if self.method_ == "gibbs" else 0
+        members = label_rows(scaled, plan, strengths, graph, self.read_out, seed)
+        relevance, selected = relevant_features(scaled, members.labels, plan.metric.structured)
+
+        self.labels_, self.membership_probabilities_ = members.labels, members.probabilities
+        self.membership_draws_, self.read_out_ = members.draws, members.method
+        self.n_clusters_ = members.probabilities.shape[1]
+        self.separation_ = pd.Series(plan.choice.separation, name="separation")
+        self.metric_weights_ = units.widened(plan.metric.weights)
+        self.feature_relevance_ = units.widened(relevance)
+        self.selected_features_ = units.widened(selected | (self.feature_prior is None))
+        if self.n_clusters not in (None, self.n_clusters_):
+            message = f"n_clusters={self.n_clusters}, but the rows support only {self.n_clusters_}."
+            warnings.warn(message, InputWarning, stacklevel=2)
         return self._conclude()
 
     def _checks(self) -> list[Check]:
@@ -176,105 +177,27 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         if self.n_clusters is not None and check_integer("n_clusters", self.n_clusters) > n:
             raise InputError(f"n_clusters={self.n_clusters} exceeds the {n} rows. Ask for fewer.")
 
-    def _set_units(self, values: np.ndarray) -> None:
-        """Set constant columns aside, and find the offsets and scales of the others."""
-        self.data_, self.varying_ = values.copy(), ~constant_columns(values)
-        if not self.varying_.any():
-            raise InputError("Every column is constant, so there is nothing to cluster.")
-        blank = np.isnan(values).all(axis=0)
-        self.offset_ = np.nanmean(np.where(blank, 0, values), axis=0)
-        spreads = np.nanstd(values[:, self.varying_], axis=0)
-        if self.standardize:
-            self.scale_ = spreads
-        else:
-            self.scale_ = np.full_like(spreads, np.sqrt(np.mean(spreads**2)))
-            warn_if_scales_differ(values, self._feature_names(), "Pass standardize=True.")
+    def _choose_method(self, n: int, p: int, n_edges: int) -> tuple[str, dict[str, Any]]:
+        """Return what ``method`` comes to, and the chains' settings."""
+        method, lengths = affordable(n, p, n_edges)
+        settings, weighted = self._chain_settings(**lengths), self.center_estimate == "weighted"
+        if self.method == "map" or (self.method == "auto" and method == "map" and not weighted):
+            return "map", settings
+        return "gibbs", thinned_to_fit(settings, n_edges + p + weighted * n * p, self.thinning)
 
-    def _choose_method(self, n: int, p: int, n_edges: int) -> dict[str, Any]:
-        """Set ``method_``, and return chain lengths that suit the cost and size of a sweep."""
-        cost = min(sweep_costs(n, p, n_edges))
+    def _fit_model(self, units: Units, pad_to: int, settings: dict[str, Any]) -> np.ndarray:
+        """Set the centres, σ² and any draws, and return the edges' precisions draw by draw."""
+        if self.method_ == "map":
+            is_pilot = self.prior == "horseshoe" and self.feature_prior in ("horseshoe", None)
+            steps = 0 if is_pilot and self.formulation == "calibrated" else _EM_STEPS
+            mode = find_mode(self.problem(), self.graph_, steps)
+            self.idata_, self.centers_ = None, units.unscaled(mode.centers)
+            self.sigma2_ = mode.sigma2 * units.noise**2
+            return mode.edge_strength[None]
         weighted = self.center_estimate == "weighted"
-        automatic = "gibbs" if cost <= _SLOWEST_SWEEP or weighted else "map"
-        self.method_ = automatic if self.method == "auto" else self.method
-        lengths = (200, 1000) if cost <= _QUICK_SWEEP else (150, 400)
-        settings = self._chain_settings(num_warmup=lengths[0], num_samples=lengths[1], thinning=1)
-        values = settings["num_chains"] * settings["num_samples"] * (n_edges + p + weighted * n * p)
-        if self.thinning is None:
-            most = max(settings["num_samples"] // 100, 1)
-            settings["thinning"] = int(min(np.ceil(values / _KEPT_VALUES), most))
-        check_memory(400.0 * n_edges + 250.0 * n * p, "This table", "Cluster a sample of its rows.")
-        if self.method_ == "gibbs":
-            size = 20.0 * values / settings["thinning"]
-            check_memory(size, "Keeping every draw", "Raise thinning, or use method='map'.")
-        return settings
-
-    def _sample(self, pad_to: int, settings: dict[str, Any]) -> np.ndarray:
-        """Run the chains, keep the posterior, and return the edges' precisions draw by draw."""
-        problem, n_edges = self.problem(pad_to), self.graph_.n_edges
-        scales = ["sigma2", "edge_precision"] + ["feature_precision"] * bool(self.feature_prior)
-        weighted = ["centers"] * (self.center_estimate == "weighted")
-        chains = run_chains(
-            ConvexClusteringGibbs(),
-            problem,
-            keep=scales + weighted,
-            average=["centers"],
-            **settings,
-        )
-        draws = {**chains.draws, "edge_precision": chains.draws["edge_precision"][..., :n_edges]}
-        centers = chains.means["centers"].mean(axis=0)
-        if weighted:
-            flat = {name: np.concatenate(each) for name, each in draws.items()}
-            centers = weighted_posterior_mean(self.problem(), self.graph_, flat)
-        self.centers_ = self._unscaled(centers)
-        self.center_draws_ = self._unscaled(np.array([end.centers for end in chains.positions]))
-
-        posterior = {name: draws[name].astype(np.float32) for name in scales[1:]}
-        idata = to_datatree(
-            {"sigma2": draws["sigma2"] * self._unit() ** 2, **posterior},
-            sample_stats={name: a * self._unit() ** 2 for name, a in chains.stats.items()},
-            observed_data={"X": self.data_[:, self.varying_]},
-            dims={
-                "edge_precision": ["edge"],
-                "feature_precision": ["feature"],
-                "X": ["row", "feature"],
-            },
-            coords={"feature": self._feature_names()[self.varying_], "row": self.row_ids_},
-        )
+        draws = sample(self.problem(pad_to), self.graph_, weighted, settings)
+        idata = as_idata(draws, self.data_, units, self._feature_names(), self.row_ids_)
+        self.centers_, self.center_draws_ = map(units.unscaled, (draws.centers, draws.last_centers))
         self.sigma2_ = float(pooled(idata, "sigma2").mean())
-        self._set_posterior(idata, scales)
-        weights = np.asarray(problem.edges.weight[:n_edges], dtype=np.float32)
-        return pooled(idata, "edge_precision") * weights**2
-
-    def _set_clusters(self, plan: Plan, strengths: np.ndarray, given: Graph | None) -> None:
-        method = self.read_out
-        if method == "auto" and given is not None and not is_complete(given):
-            method = "cut"  # a mixture would ignore the user's graph
-        rng = np.random.default_rng(self.seed_ if self.method_ == "gibbs" else 0)
-        replicates, self.read_out_ = read_out(
-            self.graph_, strengths, plan.points, plan.choice.n_clusters, method, rng
-        )
-        scaled = self._scaled(self.data_)
-        known = self._points(self.data_)
-        incomplete = np.isnan(known).any(axis=1)
-        if incomplete.any() and given is None:
-            donors = ~incomplete if (~incomplete).mean() > 0.2 else ~np.isnan(known).all(axis=1)
-            flat = replicates.transpose(1, 0, 2)[donors].reshape(donors.sum(), -1)
-            votes = vote(filled(known)[donors], flat, known[incomplete])
-            replicates[:, incomplete] = votes.reshape(len(votes), len(replicates), -1).swapaxes(
-                0, 1
-            )
-        self.membership_draws_ = consensus(replicates)
-        probabilities = self.membership_draws_.mean(axis=0, dtype=float)
-        self.membership_probabilities_ = probabilities / probabilities.sum(axis=1, keepdims=True)
-        self.labels_, self.n_clusters_ = probabilities.argmax(axis=1), probabilities.shape[1]
-        if self.n_clusters not in (None, self.n_clusters_):
-            message = f"n_clusters={self.n_clusters}, but the rows support only {self.n_clusters_}."
-            warnings.warn(message, InputWarning, stacklevel=3)
-
-        self.feature_relevance_ = np.zeros(len(self.varying_))
-        self.selected_features_ = self.varying_.copy()
-        relevance, selected = relevant_features(
-            np.nan_to_num(scaled), self.labels_, plan.metric.structured
-        )
-        self.feature_relevance_[self.varying_] = relevance
-        self.selected_features_[self.varying_] = selected | (self.feature_prior is None)
+        self._set_posterior(idata, list(draws.scales))
+        return draws.edge_strength

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._arrays import evenly_spaced
 from bscc_models.clustering import path
 from bscc_models.clustering.centers import center_draws, row_log_likelihood
+from bscc_models.clustering.evidence import Pilot
 from bscc_models.clustering.membership import vote
 from bscc_models.clustering.metric import filled
-from bscc_models.clustering.plan import Plan
 from bscc_models.clustering.problem import checked_feature_weights, clustering_problem
 from bscc_models.clustering.selection import neighbor_counts
+from bscc_models.clustering.units import Units
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import BayesianEstimator
 from bscc_models.graphs.graph import Graph
@@ -37,6 +37,9 @@ class FittedClustering(BayesianEstimator):
     center_estimate: str
 
     data_: np.ndarray
+    graph_: Graph
+    pilot_: Pilot
+    metric_weights_: np.ndarray
     varying_: np.ndarray
     offset_: np.ndarray
     scale_: np.ndarray
@@ -74,7 +77,7 @@ class FittedClustering(BayesianEstimator):
         """Return the fitted problem, in the model's units, for the zoo's models and kernels."""
         weights = checked_feature_weights(self.feature_weights, len(self.varying_))
         return clustering_problem(
-            self._scaled(self.data_),
+            self._units.scaled(self.data_),
             self.graph_,
             prior=self.prior,
             feature_prior=self.feature_prior,
@@ -94,7 +97,7 @@ class FittedClustering(BayesianEstimator):
         )
         chosen = evenly_spaced(len(draws["sigma2"]), n_draws)
         some = {name: each[chosen] for name, each in draws.items()}
-        return self._unscaled(np.array(list(center_draws(self.problem(), some, self.seed_))))
+        return self._units.unscaled(np.array(list(center_draws(self.problem(), some, self.seed_))))
 
     def posterior_predictive(self, n_draws: int = 20) -> np.ndarray:
         """Return (n_draws, n, p) replicated tables, around each chain's last centres in turn."""
@@ -143,7 +146,7 @@ class FittedClustering(BayesianEstimator):
         if method == "map" and parameter != "fusion":
             raise InputError(f"A path over {parameter!r} needs method='gibbs'.")
         check_memory(16.0 * len(grid) * self.data_.size, "This path", "Give fewer values.")
-        X = filled(self._scaled(self.data_))
+        X = filled(self._units.scaled(self.data_))
         if method == "map":
             steps = path.reweighted_path(X, self.graph_, self.pilot_.edge_strength, grid.tolist())
         else:
@@ -160,7 +163,7 @@ class FittedClustering(BayesianEstimator):
         centers = np.array(list(steps))
         labels = np.array([path.fused_labels(X, self.graph_, each, tolerance) for each in centers])
         return path.BayesianPath(
-            grid, self._unscaled(centers), labels, labels.max(axis=1) + 1, parameter
+            grid, self._units.unscaled(centers), labels, labels.max(axis=1) + 1, parameter
         )
 
     def _most_edges(self, n: int, given: Graph | None) -> int:
@@ -169,31 +172,18 @@ class FittedClustering(BayesianEstimator):
             return given.n_edges
         return n * min(self.n_neighbors or max(neighbor_counts(n)), n - 1)
 
-    def _set_plan(self, plan: Plan) -> None:
-        self.graph_, self.pilot_ = plan.choice.graph, plan.choice.pilot
-        self.separation_ = pd.Series(plan.choice.separation, name="separation")
-        self.metric_weights_ = np.zeros(len(self.varying_))
-        self.metric_weights_[self.varying_] = plan.metric.weights
-
     def _scale_draws(self) -> dict[str, np.ndarray]:
         """Return the stored draws with chains end to end, in the model's units."""
         idata = self._draws()
         draws = {str(name): pooled(idata, str(name)) for name in idata["posterior"].data_vars}
-        return {**draws, "sigma2": draws["sigma2"] / self._unit() ** 2}
+        return {**draws, "sigma2": draws["sigma2"] / self._units.noise**2}
 
-    def _unit(self) -> float:
-        """σ is reported in the data's units, or in standard deviations if they were equalised."""
-        return 1.0 if self.standardize else float(self.scale_[0])
-
-    def _scaled(self, values: np.ndarray) -> np.ndarray:
-        return (values - self.offset_)[:, self.varying_] / self.scale_
-
-    def _unscaled(self, scaled: np.ndarray) -> np.ndarray:
-        values = np.zeros((*scaled.shape[:-1], len(self.varying_)))
-        values[..., self.varying_] = scaled * self.scale_
-        return values + self.offset_
+    @property
+    def _units(self) -> Units:
+        noise = 1.0 if self.standardize else float(self.scale_[0])
+        return Units(self.varying_, self.offset_, self.scale_, noise)
 
     def _points(self, values: np.ndarray) -> np.ndarray:
         """Return rows in the metric of the graph, without the columns that do not count in it."""
         weights = self.metric_weights_[self.varying_]
-        return (self._scaled(values) * weights)[:, weights > 0]
+        return (self._units.scaled(values) * weights)[:, weights > 0]

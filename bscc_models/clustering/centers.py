@@ -57,7 +57,10 @@ def weighted_posterior_mean(
     mean of its draws, weighted by the joint density with the other blocks at their estimates.
     That definition is circular, so it is iterated from the plain means, with weights in logs.
     """
-    X, rows = np.asarray(problem.X), draws["centers"]
+    X, rows, edges = np.asarray(problem.X), draws["centers"], problem.edges
+    real = slice(graph.n_edges)  # any further edges are padding
+    edges = edges._replace(exponent=edges.exponent[real], weight=edges.weight[real])
+    problem = problem._replace(edges=edges)
     seen = np.ones(X.shape) if problem.observed is None else np.asarray(problem.observed)
     sigma2s, ws, vs = (np.array(each) for each in zip(*_strengths(problem, draws), strict=True))
     A, sigma2 = rows.mean(axis=0), sigma2s.mean()

@@ -1,23 +1,23 @@
 """Convex clustering, plain and sparse."""
 
 import warnings
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import ClusterMixin
 from sklearn.metrics import pairwise_distances_argmin
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import counted
 from bscc_models.clustering.checks import clustering_checks
-from bscc_models.clustering.convex_path import Clustering, ClusteringSolver, ConvexPath
-from bscc_models.clustering.stability import draw_subsamples, most_stable, stability_along
+from bscc_models.clustering.convex_path import Clustering, ConvexPath
+from bscc_models.clustering.stability import FAST_TOL, ConvexProblem, Tuned, draw_subsamples, tune
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.base import Estimator, draw_seed
 from bscc_models.graphs.convert import as_graph
+from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.weighted import kernel_graph
+from bscc_models.inputs.frames import index_of
 from bscc_models.posterior.verdict import Check
 from bscc_models.report.story import Story
 from bscc_models.solvers.fusion.admm import warn_if_unfinished
@@ -30,9 +30,6 @@ from bscc_models.validation import (
     constant_columns,
     warn_if_scales_differ,
 )
-
-FAST_TOL = 1e-4
-FEATURE_PENALTY_SHARES = (0.0, 0.03, 0.1, 0.3)  # of the largest column norm
 
 
 class ConvexClustering(ClusterMixin, Estimator):
@@ -87,7 +84,6 @@ class ConvexClustering(ClusterMixin, Estimator):
     """
 
     _path: ConvexPath | None
-    stability_: Any
 
     gamma: float | None
     n_clusters: int | None
@@ -127,22 +123,19 @@ class ConvexClustering(ClusterMixin, Estimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of X, of shape (n, p)."""
         self._check_settings()
-        values, _, ids = self._fit_table(X)
-        n, p = values.shape
-        if self.graph is None:
-            _check_size(n * min(self.n_neighbors, n), p)
-            warn_if_scales_differ(values, self._feature_names(), "Standardise them first.")
-            self.graph_ = kernel_graph(values, self.n_neighbors, self.phi, self.connect)
-        else:
-            self.graph_ = as_graph(self.graph, n, None if ids is None else list(ids))
-            _check_size(self.graph_.n_edges, p)
-        self.data_, self._path, self.stability_ = values, None, None
-        gamma, self.feature_penalty_ = self.gamma, self.feature_penalty
-        if self.feature_penalty == "stability" or (gamma is None and self.n_clusters is None):
-            gamma = self._tune()
-        solver = self._solver(self.feature_penalty_)
-        fit = self._solve(solver, gamma, self.tol)
+        values = self._fit_table(X).values
+        self.data_, self.graph_ = values, self._graph(values, index_of(X))
+        problem = self._problem()
+        tuned = Tuned(self.gamma, self.feature_penalty, None, None)
+        if self.feature_penalty == "stability" or (self.gamma is None and self.n_clusters is None):
+            self.seed_ = draw_seed(self.random_state)
+            subsamples = draw_subsamples(len(values), self.n_subsamples, self.seed_)
+            tuned = tune(problem, tuned, self.n_clusters, self.n_gammas, subsamples)
+        solver = problem.solver(tuned.feature_penalty)
+        fit = solver.fit(tuned.gamma, self.n_clusters, self.tol)
+
         warn_if_unfinished(solver.unfinished, "ConvexClustering")
+        _, self.feature_penalty_, self.stability_, self._path = tuned
         self.converged_ = not solver.unfinished
         if self.n_clusters not in (None, fit.n_clusters):
             self._warn_of_count(fit)
@@ -177,7 +170,7 @@ class ConvexClustering(ClusterMixin, Estimator):
         ``fast`` stops each solve at a gap of 1e-4 of the objective, in place of ``tol``.
         """
         check_is_fitted(self)
-        solver = self._solver(self.feature_penalty_)
+        solver = self._problem().solver(self.feature_penalty_)
         if gammas is None:
             gammas = np.geomspace(*solver.span(), self.n_gammas)
         gammas = np.sort(check_vector(gammas, name="gammas").values)
@@ -212,25 +205,21 @@ class ConvexClustering(ClusterMixin, Estimator):
             check_integer(name, getattr(self, name))
         check_number("tol", self.tol, low=0, high=1, strict=True)
 
-    def _solver(self, feature_penalty: Any, rows: np.ndarray | None = None) -> ClusteringSolver:
-        values, graph = self.data_, self.graph_
-        if rows is not None:
-            values, feature_penalty = (
-                values[rows],
-                feature_penalty * np.sqrt(len(rows) / len(values)),
-            )
-            if self.graph is None:
-                graph = kernel_graph(values, self.n_neighbors, self.phi, self.connect)
-            else:
-                graph = as_graph(graph.adjacency()[rows][:, rows])
-        return ClusteringSolver(
-            values,
-            graph,
-            norm=float(self.norm),
-            feature_penalty=float(feature_penalty),
-            feature_weights=self._fixed_feature_weights(),
-            max_iter=self.max_iter,
-        )
+    def _graph(self, values: np.ndarray, ids: Any) -> Graph:
+        n, p = values.shape
+        given = None if self.graph is None else as_graph(self.graph, n, ids)
+        n_edges = n * min(self.n_neighbors, n) if given is None else given.n_edges
+        what = f"Convex clustering with {n_edges:,} edges and {p:,} columns"
+        check_memory(n_edges * (80 * p + 200), what, "Use fewer neighbours or fewer columns.")
+        if given is not None:
+            return given
+        warn_if_scales_differ(values, self._feature_names(), "Standardise them first.")
+        return kernel_graph(values, self.n_neighbors, self.phi, self.connect)
+
+    def _problem(self) -> ConvexProblem:
+        kernel = (self.n_neighbors, self.phi, self.connect) if self.graph is None else None
+        settings = float(self.norm), self._fixed_feature_weights(), self.max_iter
+        return ConvexProblem(self.data_, self.graph_, kernel, *settings)
 
     def _fixed_feature_weights(self) -> np.ndarray | None:
         given, p = self.feature_weights, self.n_features_in_
@@ -240,39 +229,6 @@ class ConvexClustering(ClusterMixin, Estimator):
         weights = check_vector(given, name="feature_weights", length=p).values
         check_number("The smallest of feature_weights", weights.min(), low=0)
         return weights
-
-    def _solve(self, solver: ClusteringSolver, gamma: float | None, tol: float) -> Clustering:
-        if self.n_clusters is not None:
-            return solver.search(self.n_clusters, tol)
-        assert gamma is not None
-        return solver.solve(gamma, tol)
-
-    def _tune(self) -> float:
-        """Choose by stability whichever of the two penalties was left open."""
-        self.seed_ = draw_seed(self.random_state)
-        subsamples = draw_subsamples(len(self.data_), self.n_subsamples, self.seed_)
-        penalties = [self.feature_penalty]
-        if self.feature_penalty == "stability":
-            widest = np.sqrt(len(self.data_)) * self.data_.std(axis=0).max()
-            penalties = [share * widest for share in FEATURE_PENALTY_SHARES]
-        tables, paths = [], {}
-        for penalty in penalties:
-            solver = self._solver(penalty)
-            if self.gamma is None and self.n_clusters is None:
-                gammas = np.geomspace(*solver.span(), self.n_gammas)
-                path = paths[penalty] = solver.path(gammas, FAST_TOL)
-            else:
-                path = solver.path([self._solve(solver, self.gamma, FAST_TOL).gamma], FAST_TOL)
-            table = stability_along(path, partial(self._solver, penalty), subsamples, FAST_TOL)
-            tables.append(table.assign(feature_penalty=penalty))
-        self.stability_ = pd.concat(tables[::-1], ignore_index=True)  # ties go to the sparser
-        if self.stability_.empty:
-            self.feature_penalty_ = penalties[0]
-            return solver.span()[1] if self.gamma is None else self.gamma
-        best = most_stable(self.stability_)
-        self.feature_penalty_ = float(best["feature_penalty"])
-        self._path = paths.get(self.feature_penalty_)
-        return float(best["gamma"])
 
     def _warn_of_count(self, fit: Clustering) -> None:
         n_components = int(self.graph_.components().max()) + 1
@@ -284,8 +240,3 @@ class ConvexClustering(ClusterMixin, Estimator):
             cause = "Several clusters fuse at once there; other weights may part them."
         message = f"No penalty gives {self.n_clusters} clusters, so the fit has "
         warnings.warn(f"{message}{counted(fit.n_clusters, 'cluster')}. {cause}", InputWarning, 3)
-
-
-def _check_size(n_edges: int, p: int) -> None:
-    what = f"Convex clustering with {n_edges:,} edges and {p:,} columns"
-    check_memory(n_edges * (80 * p + 200), what, "Use fewer neighbours or fewer columns.")

@@ -128,6 +128,10 @@ class ClusteringSolver:
         labels, centers = _distinct(solution.point)
         return Clustering(gamma, labels, centers, weights, solution.objective, solution.gap)
 
+    def fit(self, gamma: float | None, n_clusters: int | None, tol: float) -> Clustering:
+        """Solve at the penalty, or search for the number of clusters if that is given."""
+        return self.search(n_clusters, tol) if n_clusters else self.solve(gamma or 0.0, tol)
+
     def path(self, gammas: Sequence[float] | np.ndarray, tol: float) -> ConvexPath:
         """Solve at each of the increasing penalties."""
         fits = [self.solve(gamma, tol) for gamma in gammas]

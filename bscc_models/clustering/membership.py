@@ -1,5 +1,7 @@
 """Each row's cluster, with its probability, from draws of the edge precisions."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.cluster.hierarchy import cut_tree, linkage
 from sklearn.cluster import KMeans
@@ -8,12 +10,9 @@ from sklearn.neighbors import NearestNeighbors
 
 from bscc_models._arrays import group_means, thinned
 from bscc_models.clustering.cuts import affinity, assign, embed, indicators
-from bscc_models.clustering.metric import some_rows
-from bscc_models.clustering.mixture import (
-    explains_gaps,
-    fit_mixture,
-    leading_components,
-)
+from bscc_models.clustering.metric import filled, some_rows
+from bscc_models.clustering.mixture import explains_gaps, fit_mixture, leading_components
+from bscc_models.clustering.plan import Plan, is_complete
 from bscc_models.graphs.graph import Graph
 
 REPLICATES = 32
@@ -21,6 +20,35 @@ _MIXTURE_ROWS = 4000
 _ROWS_PER_COMPONENT = 30  # with fewer, the check of the mixture has little power
 _LEAST_AGREEMENT = 0.4  # adjusted Rand; below it the mixture is another answer, not a refinement
 _VOTERS = 10
+
+
+class Memberships(NamedTuple):
+    """Labels (n,), their probabilities (n, K), the replicates of those, and the read-out used."""
+
+    labels: np.ndarray
+    probabilities: np.ndarray
+    draws: np.ndarray
+    method: str
+
+
+def label_rows(
+    X: np.ndarray, plan: Plan, strengths: np.ndarray, given: Graph | None, method: str, seed: int
+) -> Memberships:
+    """Read memberships from the edges' precisions (draw, n_edges). Incomplete rows get a vote."""
+    if method == "auto" and given is not None and not is_complete(given):
+        method = "cut"  # a mixture would ignore the user's graph
+    graph, rng = plan.choice.graph, np.random.default_rng(seed)
+    draws, method = read_out(graph, strengths, plan.points, plan.choice.n_clusters, method, rng)
+    known = (X * plan.metric.weights)[:, plan.metric.weights > 0]
+    incomplete = np.isnan(known).any(axis=1)
+    if incomplete.any() and given is None:
+        donors = ~incomplete if (~incomplete).mean() > 0.2 else ~np.isnan(known).all(axis=1)
+        flat = draws.transpose(1, 0, 2)[donors].reshape(donors.sum(), -1)
+        votes = vote(filled(known)[donors], flat, known[incomplete])
+        draws[:, incomplete] = votes.reshape(len(votes), len(draws), -1).swapaxes(0, 1)
+    draws = consensus(draws)
+    shares = draws.mean(axis=0, dtype=float)
+    return Memberships(shares.argmax(axis=1), shares / shares.sum(axis=1)[:, None], draws, method)
 
 
 def read_out(
@@ -31,16 +59,7 @@ def read_out(
     method: str,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, str]:
-    """Return replicated memberships (replicate, n, K), and the method that gave them.
-
-    Parameters
-    ----------
-    strengths : (draw, n_edges)
-        The edges' precisions.
-    points : (n, p)
-        The rows, in the metric of the graph.
-    method : {"auto", "cut", "mixture"}
-    """
+    """Return replicated memberships (replicate, n, K), and the method that gave them."""
     n, pieces = len(points), graph.components()
     if n_clusters == 1:
         return np.ones((1, n, 1)), "cut"

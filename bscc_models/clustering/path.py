@@ -64,8 +64,7 @@ def sampled_path(
         else:
             draws = {name: each[0] for name, each in chains.draws.items()}
             draws["edge_precision"] = draws["edge_precision"][:, real]
-            unpadded = moved._replace(exponent=moved.exponent[real], weight=moved.weight[real])
-            yield weighted_posterior_mean(here._replace(edges=unpadded), graph, draws)
+            yield weighted_posterior_mean(here, graph, draws)
 
 
 def reweighted_path(

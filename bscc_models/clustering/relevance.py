@@ -19,7 +19,7 @@ def relevant_features(
     chance. Rings and spirals have equal means, so a column that carries a tenth or more of the
     structured columns' variance is selected too, with at least that share as its relevance.
     """
-    (n, p), sizes = X.shape, np.bincount(labels)
+    (n, p), sizes, X = X.shape, np.bincount(labels), np.nan_to_num(X)
     k = len(sizes)
     if k in (1, n):
         return np.zeros(p), np.zeros(p, dtype=bool)

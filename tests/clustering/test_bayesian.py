@@ -94,7 +94,7 @@ class TestASampledFit:
     @pytest.mark.slow
     def test_the_weighted_mean_has_more_posterior_density_than_the_plain_one(self, fitted):
         def misfit(model):
-            problem, centers = model.problem(), model._scaled(model.centers_)
+            problem, centers = model.problem(), model._units.scaled(model.centers_)
             gaps = np.asarray(problem.edge_squares(centers))
             return gaps @ model.idata_.posterior["edge_precision"].median(("chain", "draw")).values
 
