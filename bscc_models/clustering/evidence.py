@@ -42,13 +42,13 @@ def fit_pilot(X: np.ndarray, graph: Graph, feature_weights: np.ndarray | None) -
     for step in range(_STEPS + 1):
         laplacian = spectrum(X, graph, w)
         v, sigma2 = _best_columns(laplacian, X, feature_weights, sigma2)
-        leverages = laplacian.edge_leverages(v)
         if step == _STEPS:
             break
         # MacKay's fixed point, with the horseshoe's gradient split between the two sides.
         gaps = graph.squared_gaps(laplacian.centers(v)) / sigma2
-        w = (leverages.determined + 1) / (gaps + 2 / (prior_strength + w))
-    return Pilot(w, leverages.prior, v, laplacian.column_leverages(v).prior)
+        w = (laplacian.edge_leverages(v).determined + 1) / (gaps + 2 / (prior_strength + w))
+    q, r = laplacian.exponents(v)
+    return Pilot(w, q, v, r)
 
 
 def _best_columns(

@@ -9,10 +9,12 @@ from scipy.linalg import eigh, eigh_tridiagonal
 
 from bscc_models.graphs.graph import Graph
 from samplers.gaussian.layout import Layout, lay_out, squared_differences
+from samplers.gaussian.leverages import forest_leverages
 from samplers.gaussian.sparse import GraphPrecision
 
 DENSE_ROWS = 1200
 _PROBES = 40
+_FOREST_NODES = 4e6  # nodes × forests
 _TRACE_PROBES = 8
 _LANCZOS_STEPS = 30
 _SMALLEST_PROBED_SHIFT = 1e-2  # leverages barely change below it, and solves would crawl
@@ -53,6 +55,10 @@ class Spectrum:
     def edge_leverages(self, v: np.ndarray) -> Leverages:
         """Return q_e = w_e Σ_j (the resistance across e in L + v_j I), and its determined part."""
         raise NotImplementedError
+
+    def exponents(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return q and r for the calibrated prior. No set of edges gets more than it governs."""
+        return self.edge_leverages(v).prior, self.column_leverages(v).prior
 
 
 def spectrum(X: np.ndarray, graph: Graph, w: np.ndarray) -> Spectrum:
@@ -120,6 +126,11 @@ class Probed(Spectrum):
             probed = _probe(self.layout, self.w, shifts, 1 / totals[0][chosen], len(self.X))
             parts = [np.maximum(self.w * np.asarray(part), 0) for part in probed]
         return Leverages(*(a * t.sum() / a.sum() for a, t in zip(parts, totals, strict=True)))
+
+    def exponents(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A probed leverage that is too high lets its precision run away; a forest's cannot."""
+        n_forests = int(np.clip(_FOREST_NODES / len(self.X), 40, 1000))
+        return forest_leverages(np.asarray(self.layout.edges), self.w, v, len(self.X), n_forests)
 
 
 @jax.jit

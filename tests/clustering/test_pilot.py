@@ -8,6 +8,9 @@ from bscc_models.clustering.cuts import embed
 from bscc_models.clustering.evidence import fit_pilot
 from bscc_models.clustering.screening import smooth_columns, structured_columns, wide_columns
 from bscc_models.clustering.spectrum import Decomposed, Probed
+from samplers.clustering import ConvexClusteringGibbs
+from samplers.gaussian.leverages import forest_leverages
+from samplers.runner import run_chains
 from samplers.scales import DirichletLaplace
 
 
@@ -53,6 +56,32 @@ def test_probes_agree_with_the_decomposition():
     for ours, theirs in zip(probed.edge_leverages(v), exact.edge_leverages(v), strict=True):
         assert ours.sum() == pytest.approx(theirs.sum(), rel=0.05)
         assert np.median(np.abs(ours / theirs - 1)) < 0.25  # 40 probes: about √(2 / 40)
+
+
+@pytest.mark.parametrize("n_forests", [3, 3000])
+def test_forests_estimate_the_leverages_and_never_give_an_edge_more_than_it_governs(n_forests):
+    X, graph = blobs(40)
+    w, v = np.random.default_rng(0).lognormal(size=graph.n_edges), np.array([0.02, 0.5, 40.0])
+    q, r = forest_leverages(graph.edges, w, v, 40, n_forests)
+    exact_q, exact_r = Decomposed(X, graph, w).exponents(v)
+    assert q.sum() + r.sum() == pytest.approx(X.size)
+    assert q.max() <= 3
+    for ours, exact in ((q, exact_q), (r, exact_r)):  # a count's variance is below its mean
+        assert (np.abs(ours - exact) < 4.5 * np.sqrt(exact * 3 / n_forests) + 3 / n_forests).all()
+
+
+@pytest.mark.slow
+def test_the_prior_on_a_long_chain_is_proper_and_samples():
+    X = np.random.default_rng(0).normal(size=(1201, 20)) + 3 * (np.arange(1201) > 600)[:, None]
+    graph = Graph.chain(1201)
+    pilot = fit_pilot(X - X.mean(axis=0), graph, np.ones(20))
+    exact = Decomposed(X, graph, pilot.edge_strength).exponents(pilot.feature_strength)[0]
+    assert pilot.edge_exponent.max() <= 20 + 1e-9
+    np.testing.assert_allclose(pilot.edge_exponent, exact, rtol=0.08)
+    problem = clustering_problem(X, graph, pilot=pilot)
+    lengths = {"num_chains": 1, "num_warmup": 100, "num_samples": 100}
+    draws = run_chains(ConvexClusteringGibbs(), problem, keep=["sigma2"], **lengths).draws
+    assert draws["sigma2"].mean() == pytest.approx(1, abs=0.15)
 
 
 def test_the_sparse_embedding_finds_repeated_eigenvalues():

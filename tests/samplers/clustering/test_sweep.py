@@ -42,6 +42,12 @@ def test_the_sparse_solver_with_a_missing_cell_and_no_column_prior():
 
 
 @slow
+def test_the_sparse_solver_under_the_horseshoe_as_large_tables_run():
+    problem = tiny_problem(PRIORS["horseshoe"], "calibrated", feature_weights=None)
+    assert_agree(sampled(problem, "sparse"), *oracle(problem))
+
+
+@slow
 def test_a_wide_table_whose_tight_groups_move_together():
     rng = np.random.default_rng(0)
     table = rng.normal(size=(3, 12)) + [[1.0], [1.0], [-2.0]] * rng.normal(size=12)
