@@ -15,6 +15,7 @@ from bscc_models.validation import check_choice
 
 # Vehtari, Gelman and Gabry's (2017) limits for trusting one observation's term.
 _LARGEST_PARETO_K, _LARGEST_VARIANCE = 0.7, 0.4
+_FEWEST_DRAWS = 25  # to fit a Pareto tail to a fifth of them
 
 
 def compare(fits: Mapping[str, Any] | Sequence[Any], criterion: str = "loo") -> pd.DataFrame:
@@ -91,6 +92,12 @@ def _pointwise(log_likelihood: xr.DataArray, criterion: str) -> pd.DataFrame:
     if criterion == "waic":
         p = draws.var(axis=0)
         return pd.DataFrame({"elpd": fit - p, "p": p, "unreliable": p > _LARGEST_VARIANCE})
+
+    if len(draws) < _FEWEST_DRAWS:
+        raise InputError(
+            f"LOO needs at least {_FEWEST_DRAWS} draws, and a fit has {len(draws)}. Raise "
+            "num_samples, or use 'waic'."
+        )
 
     import arviz_stats
 

@@ -78,6 +78,14 @@ def test_caveats_name_unmixed_chains_near_ties_and_unreliable_terms():
         assert part in caveat
 
 
+@pytest.mark.filterwarnings("ignore::bscc_models.errors.ConvergenceWarning")
+def test_loo_says_how_many_draws_it_needs():
+    enough, few = (NormalMean().fit(Y, NOISE[:1, :n]) for n in (25, 24))
+    assert len(compare([enough, enough])) == 2
+    with pytest.raises(InputError, match="at least 25 draws"):
+        compare([enough, few])
+
+
 @pytest.mark.parametrize("other", [Y[:30], Y + 1])
 def test_fits_of_different_data_are_not_compared(other):
     with pytest.raises(InputError, match="same observations"):

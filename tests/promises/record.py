@@ -24,6 +24,7 @@ import samplers
 from bscc_models.cli.app import build_app
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "released"
+ROOT = Path(bscc_models.__file__).parents[1]  # of the release
 
 
 def arguments(function):
@@ -46,8 +47,7 @@ def interface():
 
     A name is public if a package exports it, or the manual or a notebook imports or cites it.
     """
-    root = Path(bscc_models.__file__).parents[1]
-    pages = [root / "README.md", *root.glob("docs/**/*.md"), *root.glob("notebooks/*.ipynb")]
+    pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("notebooks/*.ipynb")]
     text = " ".join(page.read_text(encoding="utf-8") for page in pages)
     cited = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`|import [\w, ]+", text))))
     modules, signatures = {}, {}
@@ -88,6 +88,8 @@ def write_models(path):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_LZMA) as archive:
         archive.writestr("table.csv", text)
         archive.writestr("libraries.json", json.dumps({"pandas": pd.__version__}))
+        for config in sorted(ROOT.glob("configs/*.toml")):
+            archive.writestr(config.name, config.read_bytes())
         for name, (model, *data) in fits["recipes"](table).items():
             archive.writestr(f"{name}.unfitted.pickle", pickle.dumps(model))
             fits["fit"](model, *data)

@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import tomllib
 import zipfile
 from functools import cache
 
@@ -13,6 +14,8 @@ from packaging.version import Version
 from sklearn.base import clone
 
 import bscc_models as bm
+from bscc_models.batch.config import parse_config
+from bscc_models.batch.study import plan_study
 from bscc_models.report.page import render_card
 from tests.promises.fits import answers, attributes, recipes
 from tests.promises.record import FOLDER
@@ -26,13 +29,15 @@ def archive(release):
         return {name: file.read(name) for name in file.namelist()}
 
 
-FITS = [
-    (path.stem, name.removesuffix(".npz"))
-    for path in sorted(FOLDER.glob("*.zip"))
-    for name in archive(path.stem)
-    if name.endswith(".npz")
-]
-every_fit = pytest.mark.parametrize(("release", "name"), FITS)
+def stored(suffix):
+    """Run a test on each release's files of one kind."""
+    releases = [path.stem for path in sorted(FOLDER.glob("*.zip"))]
+    files = [(each, name) for each in releases for name in archive(each) if name.endswith(suffix)]
+    files = [(release, name.removesuffix(suffix)) for release, name in files]
+    return pytest.mark.parametrize(("release", "name"), files)
+
+
+every_fit = stored(".npz")
 
 
 def data_of(release, name):
@@ -87,3 +92,12 @@ def test_a_stored_fit_gives_its_report_and_its_draws(release, name, tmp_path):
 def test_an_unfitted_pickle_gains_the_new_arguments_and_stays_unfitted(release, name, tmp_path):
     model = opened(release, f"{name}.unfitted.pickle", tmp_path)
     assert vars(model).keys() == vars(type(model)()).keys()
+
+
+@stored(".toml")
+def test_a_released_config_is_still_planned(release, name):
+    config = tomllib.loads(archive(release)[f"{name}.toml"].decode())
+    if "data_dir" in config:  # its data file is not distributed
+        assert parse_config(config, reduced=False).estimators
+    else:
+        assert plan_study(config, replicates=1).fits
