@@ -60,6 +60,8 @@ class Reading(Keys):
     encoding: str | None = None
     header: bool | None = None
     sheet: str | None = None
+    categorical: list[str] = Field(default_factory=list)
+    day_first: bool | None = None
 
 
 class DataEntry(Varied, Reading):

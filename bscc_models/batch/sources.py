@@ -17,6 +17,7 @@ from bscc_models.errors import InputError
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.matching import canonical
+from bscc_models.graphs.table_chain import chain_in_time
 from bscc_models.studies.datasets import SIMULATORS, Dataset
 from bscc_models.tables.options import ReadOptions
 from bscc_models.tables.table import Table, read_table
@@ -76,7 +77,7 @@ def sources_of(entry: DataEntry, folder: Path, notes: list[str]) -> list[Source]
         raise InputError(f"The simulator {simulator!r} {remedy}.")
     given = {}
     if entry.graph is not None:  # simulated values have no ids to match
-        given["graph"] = replace(_graph(entry, folder), ids=None, edges_only=False)
+        given["graph"] = replace(_graph(entry, folder, notes), ids=None, edges_only=False)
     sources = []
     for point in points(entry):
         arguments = flattened(entry.params) | point
@@ -101,6 +102,8 @@ def _read(entry: DataEntry, folder: Path, notes: list[str]) -> Dataset:
         entry.encoding,
         entry.header,
         entry.sheet,
+        tuple(entry.categorical),
+        entry.day_first,
     )
     table = read_table(_located(str(entry.path), entry, folder), options)
     kept = _kept_rows(table, entry.rows)
@@ -111,7 +114,10 @@ def _read(entry: DataEntry, folder: Path, notes: list[str]) -> Dataset:
         taken = [name for name in (entry.labels, entry.response) if name is not None]
         on_columns = entry.graph is not None and entry.response is not None
         X = table.features(
-            exclude=[*taken, *entry.rows], allow_missing=True, keep_constant=on_columns
+            exclude=[*taken, *entry.rows],
+            allow_missing=True,
+            keep_constant=on_columns,
+            categories=True,
         )
         X = X[kept]
     if entry.response is not None:
@@ -127,7 +133,12 @@ def _read(entry: DataEntry, folder: Path, notes: list[str]) -> Dataset:
             ids, named = list(X.columns), table.has_header
         else:
             ids, named = list(table.ids[kept]), table.id_column is not None
-        graph = _graph(entry, folder, len(ids), ids if named else None)
+        if entry.graph != "chain":
+            graph = _graph(entry, folder, notes, len(ids), ids if named else None)
+        elif X is not None and y is not None:
+            graph = chain_in_time(table, ids, "columns")
+        else:
+            graph = chain_in_time(table, list(table.ids), "rows", kept)
     notes += [f"{table.path.name}: {note}" for note in table.notes]
     return Dataset(X, y, graph=graph, labels=labels)
 
@@ -145,14 +156,20 @@ def _kept_rows(table: Table, wanted: dict[str, list[Any]]) -> np.ndarray:
 
 
 def _graph(
-    entry: DataEntry, folder: Path, n_nodes: int | None = None, ids: list[Any] | None = None
+    entry: DataEntry,
+    folder: Path,
+    notes: list[str],
+    n_nodes: int | None = None,
+    ids: list[Any] | None = None,
 ) -> Graph:
     if isinstance(entry.graph, list):
         graph = Graph.lattice(*entry.graph)
-    elif entry.graph == "chain" and n_nodes is not None:
-        graph = Graph.chain(n_nodes)
     elif isinstance(entry.graph, str):
-        graph = Graph.read(_located(entry.graph, entry, folder), ids=ids)
+        path, said = _located(entry.graph, entry, folder), list[str]()
+        graph = Graph.read(path, ids=ids, edge_values="auto", notes=said)
+        if ids is None and n_nodes is not None:
+            said.append("The table has no ids, so it is matched to the graph by position.")
+        notes += [f"{path.name}: {note}" for note in said]
     else:
         raise InputError("'graph' is a file, \"chain\", or a lattice's sizes such as [30, 30].")
     return as_graph(graph, n_nodes)

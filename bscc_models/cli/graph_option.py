@@ -7,11 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bscc_models.cli.chain_option import chain_in_time
 from bscc_models.errors import InputError
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.matching import canonical
+from bscc_models.graphs.table_chain import chain_in_time
 from bscc_models.tables.table import Table
 from bscc_models.tables.text import declares_encoding, read_bytes
 

@@ -168,6 +168,23 @@ def test_a_graph_file_is_matched_to_the_signal_by_id(plan, tmp_path):
     np.testing.assert_array_equal(data.graph.edges, [[0, 5], [1, 2], [3, 4]])
 
 
+@pytest.mark.filterwarnings("ignore::bscc_models.errors.InputWarning")
+@pytest.mark.parametrize(
+    ("day_first", "edges"), [("true", [[0, 2], [1, 2]]), ("false", [[0, 1], [0, 2]])]
+)
+def test_a_chain_follows_the_dates_as_they_are_declared(plan, tmp_path, day_first, edges):
+    rows = ["day,u,site", "02/01/2020,1,a", "02/02/2020,7,b", "01/03/2020,2,a", "03/02/2020,4,a"]
+    (tmp_path / "table.csv").write_text("\n".join(rows))
+    keys = f'id = "day"\nsignal = "u"\ngraph = "chain"\nday_first = {day_first}\n'
+    keys += 'rows.site = ["a"]\n'
+    assert plan(FILE + keys + MODEL)[0].source.draw(0).graph.edges.tolist() == edges
+
+
+def test_a_column_can_be_declared_categorical(plan):
+    data = plan(FILE + 'categorical = ["kind"]\n' + MODEL)[0].source.draw(0)
+    assert list(data.X.select_dtypes("category")) == ["kind"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
 def test_each_shipped_study_is_valid_in_both_sizes(path, request):

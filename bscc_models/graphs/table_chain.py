@@ -1,4 +1,4 @@
-"""``--graph chain``: a table's rows or columns, joined in order of time."""
+"""A table's rows or columns, joined in order of time."""
 
 import warnings
 from collections.abc import Sequence
@@ -14,9 +14,15 @@ from bscc_models.tables.numbers import is_number
 from bscc_models.tables.table import Table
 
 
-def chain_in_time(table: Table, ids: Sequence[str], parts: str) -> Graph:
-    """Join the "rows" or "columns" in the order of their dates, or else in that of the file."""
-    chain = Graph.chain(len(ids))
+def chain_in_time(
+    table: Table, ids: Sequence[str], parts: str, kept: np.ndarray | None = None
+) -> Graph:
+    """Join the "rows" or "columns" in the order of their dates, or else in that of the file.
+
+    ``kept`` marks those to join, if not all.
+    """
+    kept = np.ones(len(ids), dtype=bool) if kept is None else kept
+    chain = Graph.chain(int(kept.sum()))
     name = _dating_column(table) if parts == "rows" else None
     labels = pd.Index(ids if name is None else table.text(name), name=name)
     order = _order(table, labels)
@@ -25,6 +31,7 @@ def chain_in_time(table: Table, ids: Sequence[str], parts: str) -> Graph:
         if parts == "rows":
             _doubt_file_order(table)
         return chain
+    order, labels = (np.cumsum(kept) - 1)[order[kept[order]]], labels[kept]
     if labels.has_duplicates:
         repeated = labels[labels.duplicated()][0]
         _warn(f"Times such as {repeated!r} repeat. If these are several series, fit each alone.")
