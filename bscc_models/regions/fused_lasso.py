@@ -1,12 +1,13 @@
 """The fused lasso on a graph, for regression and for denoising."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from bscc_models.errors import InputError
+from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.base import Estimator, draw_seed
 from bscc_models.estimators.folds import make_folds
 from bscc_models.estimators.scoring import ScoreById
@@ -93,6 +94,7 @@ class GraphFusedLasso(ScoreById, RegressorMixin, Estimator):
         intercept, alpha, tuning = bool(self.fit_intercept), self.alpha, None
         solver = FusedLassoSolver(design, response, graph, self.sparsity, intercept, self.max_iter)
         if isinstance(alpha, str):
+            _note_repeats(solver.noise.repeats, alpha)
             alpha, tuning = choose_alpha(solver, self._folds(solver), self.n_alphas, self.tol)
         self.graph_, self.alpha_, self.tuning_ = graph, float(alpha), tuning
         solution = solver.solve(self.alpha_, self.tol)
@@ -150,3 +152,13 @@ class GraphFusedLasso(ScoreById, RegressorMixin, Estimator):
         self.seed_ = draw_seed(self.random_state)
         rows = np.arange(len(solver.y))[:, None] if solver.X is None else solver.X
         return make_folds(self.cv, rows, solver.y, self.seed_)
+
+
+def _note_repeats(repeats: float, criterion: str) -> None:
+    if repeats >= 2:
+        effect = {
+            "bic": "Each run was counted as one noisy reading. If they are exact, give alpha.",
+            "cv": "Cross-validation sees copies of what it holds out. Use alpha='bic'.",
+        }
+        message = f"The values come in runs of about {repeats:.0f}, as if carried forward."
+        warnings.warn(f"{message} {effect[criterion]}", InputWarning, stacklevel=3)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bscc_models import ConvergenceWarning, Graph, GraphFusedLasso, InputError
+from bscc_models import ConvergenceWarning, Graph, GraphFusedLasso, InputError, InputWarning
 from bscc_models.regions.fused_path import FusedLassoSolver, held_out_errors
 
 pytestmark = pytest.mark.filterwarnings("error::bscc_models.errors.ConvergenceWarning")
@@ -64,6 +64,70 @@ def test_a_fold_never_sees_its_test_values(regression, denoise):
         solver = FusedLassoSolver(X, moved, Graph.chain(60), 0.0, True, 1000)
         errors.append(next(held_out_errors(solver, train, test, np.array([3.0]), 1e-12)))
     assert np.diff(errors, 2)[0] == pytest.approx(2 * 50**2 * len(test), rel=1e-6)
+
+
+def tied(kind):
+    """Return a signal with many ties, and its true levels."""
+    rng = np.random.default_rng(0)
+    truth = np.repeat(
+        {"idle": [0, 0, 10, 14], "counts": [0.05, 1.5, 1.5, 0.05]}.get(kind, STEPS[::15]), 60
+    )
+    noise = rng.normal(size=240)
+    return {
+        "rounded": np.round(truth + 0.3 * noise),
+        "idle": truth + noise * (truth > 0),
+        "counts": rng.poisson(abs(truth)),
+        "held": truth + 0.5 * noise[::4].repeat(4),
+    }[kind], truth
+
+
+@pytest.mark.parametrize("kind", ["rounded", "idle", "counts", "held"])
+def test_ties_are_no_evidence_of_low_noise(kind, recwarn):
+    y, truth = tied(kind)
+    model = GraphFusedLasso().fit(None, y)
+    assert np.std(model.coef_ - truth) < 0.5 * np.std(y - truth)
+    assert model.n_clusters_ < len(np.flatnonzero(np.diff(y))) / 3
+    assert [w.category for w in recwarn] == [InputWarning] * (kind == "held")
+
+
+def test_an_exact_signal_is_kept():
+    steps = np.repeat([0, 0.1, 10, 3], [30, 5, 40, 8])
+    model = GraphFusedLasso().fit(None, steps)
+    assert model.n_clusters_ == 4
+    np.testing.assert_allclose(model.coef_, steps, atol=1e-3)
+
+
+@pytest.mark.parametrize("alpha", ["bic", "cv"])
+@pytest.mark.parametrize(("offset", "fill"), [(1e9, 0), (0, -999), (0, 9.97e36)])
+def test_an_offset_or_a_fill_value_leaves_the_steps(alpha, offset, fill):
+    y = offset + STEPS + 0.3 * np.random.default_rng(1).normal(size=60)
+    y[7] = fill
+    coef = GraphFusedLasso(alpha=alpha, n_alphas=30, random_state=0).fit(None, y).coef_
+    assert np.sqrt(np.mean(np.delete(coef - offset - STEPS, 7) ** 2)) < 0.2
+    assert coef[7] == pytest.approx(fill, abs=5)
+
+
+@pytest.mark.parametrize("sparsity", [0.0, 0.3])
+@pytest.mark.parametrize("kind", ["shares", "rounded shares", "two wholes", "rank 3", "far signal"])
+def test_awkward_problems_reach_the_optimum_quickly(kind, sparsity):
+    import cvxpy
+
+    rng = np.random.default_rng(0)
+    shares, graph = rng.dirichlet(np.ones(12), (2, 30)), Graph.chain(12)
+    X = {"shares": shares[0], "rounded shares": shares[0].round(3), "far signal": np.eye(12)}
+    X |= {"two wholes": np.hstack(shares), "rank 3": shares[0, :, :3] @ shares[1, :3]}
+    X, denoise = X[kind], kind == "far signal"
+    if kind == "two wholes":
+        graph = Graph.from_edges(np.vstack([graph.edges, graph.edges + 12]))
+    y = X @ np.resize([0, 0, 0, 500, 500, 500], X.shape[1]) + rng.normal(size=len(X))
+    model = GraphFusedLasso(graph, 0.5, sparsity=sparsity, max_iter=500)
+    model.fit(None if denoise else X, y)
+    coef, intercept = cvxpy.Variable(X.shape[1]), cvxpy.Variable()
+    penalty = cvxpy.norm1(graph.incidence() @ coef) + sparsity * cvxpy.norm1(coef)
+    objective = (cvxpy.sum_squares(y - X @ coef - (not denoise) * intercept) + penalty) / 2
+    best = cvxpy.Problem(cvxpy.Minimize(objective)).solve("CLARABEL")
+    coef.value, intercept.value = model.coef_, model.intercept_
+    assert [objective.value, model.objective_] == pytest.approx([best, best], rel=1e-6)
 
 
 def test_limit_and_misuse_are_reported(regression):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from bscc_models._arrays import group_means
-from bscc_models.solvers.fusion.admm import STIFFEST, STIFFNESS, Iterate, Loss
+from bscc_models.solvers.fusion.admm import ROUNDING, STIFFEST, STIFFNESS, Iterate, Loss
 from bscc_models.solvers.fusion.edges import EdgeSystem, Solve
 from bscc_models.solvers.fusion.norms import column_norms, project_dual
 
@@ -132,11 +132,11 @@ class Regression(_Lasso):
         if 0 < len(free) <= len(self.y):
             levels = group_means(self.X, at.labels)[:, free].T
             wanted = group_means(pull, at.labels)[0, free] - levels @ direction
-            direction = direction + linalg.lstsq(levels, wanted, lapack_driver="gelsy")[0]
+            direction = direction + self._least_squares(levels, wanted)
         if self.penalty == 0:  # nothing holds a component's level, so no force may act on it
             components = system.groups(capacity > 0)
             levels = group_means(self.X, components)
-            direction = direction - levels @ np.linalg.lstsq(levels, direction)[0]
+            direction = direction - levels @ self._least_squares(levels, direction)
             node_room[np.unique(components, return_index=True)[1]] = capacity.max(initial=0) or 1.0
         excess = self.X.T @ direction - pull
         potential = system.twin.factor(room, node_room)(excess)
@@ -147,6 +147,13 @@ class Regression(_Lasso):
             overload = max(overload, forces.max() / self.penalty)
         direction = direction / overload
         return max(float(direction @ (self.y - 0.5 * direction)), 0.0)
+
+    def _least_squares(self, levels: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Solve with means of X's columns, where what cancels to X's rounding error counts as 0."""
+        rounding, size = ROUNDING * np.sqrt(self.curvature), np.abs(levels).max()
+        if size <= rounding:
+            return np.zeros(levels.shape[1])
+        return linalg.lstsq(levels, right, cond=rounding / size, lapack_driver="gelsy")[0]
 
 
 def _cho_solve(factor: tuple[np.ndarray, bool], right: np.ndarray) -> np.ndarray:
