@@ -13,7 +13,7 @@ from bscc_models._wording import listing
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.matching import match_numbers, size_mismatch
-from bscc_models.inputs.dates import holds_dates, time_order
+from bscc_models.inputs.dates import AmbiguousDates, holds_dates, time_order
 from bscc_models.inputs.frames import counts_rows
 from bscc_models.inputs.ids import mismatch, places_among, warn_of_renumbering, written
 
@@ -34,6 +34,7 @@ def as_graph(graph: Any, n_nodes: int | None = None, ids: Any = None) -> Graph:
     InputError
         If sizes or ids differ. The message gives both sizes, or the ids that do not match.
     """
+    ids = pd.Index(ids) if isinstance(ids, pd.Series) else ids
     named = None if isinstance(ids, pd.Index) and counts_rows(ids) else ids
     is_path = isinstance(graph, str | os.PathLike)
     if is_path:
@@ -45,7 +46,9 @@ def as_graph(graph: Any, n_nodes: int | None = None, ids: Any = None) -> Graph:
     elif converted.factors and named is not None and isinstance(named[0], tuple):
         converted = _match_pairs(converted, named)
     elif converted.factors and isinstance((converted.ids or "_")[0], tuple):
-        pass  # data that are not indexed by pairs come in the product's own order
+        if named is not None:
+            message = "The data are not indexed by pairs, so they match the product by position."
+            warnings.warn(f"{message} Give them a MultiIndex.", InputWarning, stacklevel=3)
     elif named is not None and converted.ids is not None:
         converted = converted.aligned(named)
     elif n_nodes is not None and converted.edges_only:
@@ -83,7 +86,13 @@ def _match_loosely(graph: Graph, ids: Any) -> Graph:
 
 
 def _in_time_order(chain: Graph, ids: Any) -> Graph:
-    order = time_order(ids)
+    try:
+        order = time_order(ids)
+    except AmbiguousDates:
+        raise
+    except InputError as slip:
+        warnings.warn(f"{slip} Until then the chain follows the rows.", InputWarning, stacklevel=4)
+        return chain
     if order is None or (np.diff(order) > 0).all():
         return chain
     repeats = "" if pd.Index(ids).is_unique else " Some repeat, so this may be several series."

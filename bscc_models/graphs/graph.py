@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -18,6 +19,7 @@ from bscc_models._wording import listing
 from bscc_models.errors import InputError
 from bscc_models.graphs import sphere
 from bscc_models.graphs.matching import match_ids
+from bscc_models.inputs.dates import as_days
 from bscc_models.inputs.frames import index_of, to_pandas
 from bscc_models.inputs.ids import written
 from bscc_models.validation import check_choice, check_integer, check_memory
@@ -144,7 +146,7 @@ class Graph:
 
         check_choice("metric", metric, ("auto", "euclidean", "haversine"))
         table = to_pandas(X)
-        points = np.asarray(table, dtype=float)
+        points = _numbers(table)
         points = points.reshape(len(points), -1)
         if not np.isfinite(points).all():
             row = int(np.flatnonzero(~np.isfinite(points).all(axis=1))[0])
@@ -263,6 +265,17 @@ class Graph:
 
     def __repr__(self) -> str:
         return f"Graph({self.n_nodes} nodes, {self.n_edges} edges)"
+
+
+def _numbers(table: Any) -> np.ndarray:
+    """Return coordinates as floats, and any dates among them as days."""
+    if isinstance(table, pd.DataFrame | pd.Series):
+        columns = [(as_days(each), each) for _, each in pd.DataFrame(table).items()]
+        table = np.column_stack([each if days is None else days for days, each in columns])
+    try:
+        return np.asarray(table, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Neighbours need columns of numbers or dates ({error}).") from None
 
 
 def _numbered(

@@ -56,7 +56,7 @@ class NodePosterior(BayesianEstimator):
 
     def _set(self, **results: Any) -> None:
         """Keep each result as a fitted attribute, under its name with a trailing underscore."""
-        vars(self).update({f"{name}_": value for name, value in results.items()})
+        self.__dict__.update({f"{name}_": value for name, value in results.items()})
 
     def _summarize_nodes(self, level: float) -> np.ndarray:
         """Return the medians, the means, and the chances of lying above and below ``level``."""

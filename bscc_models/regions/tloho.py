@@ -88,7 +88,9 @@ class TLoHo(NodePosterior):
                 fits[f"{c}"] = clone(self).set_params(c=c, random_state=seed)._fit(*data)
         table = compare(fits, self.c)
         self._forget_fit()
-        vars(self).update({k: v for k, v in vars(fits[table.index[0]]).items() if k.endswith("_")})
+        self.__dict__.update(
+            {k: v for k, v in vars(fits[table.index[0]]).items() if k.endswith("_")}
+        )
         self.c_comparison_ = table.rename(index=float).rename_axis("c").reset_index()
         self._judge()
         return self

@@ -116,6 +116,13 @@ def test_a_chain_follows_the_dates(graph):
     assert (chain.sequence.tolist(), chain.edges.tolist()) == ([2, 0, 1], [[0, 1], [0, 2]])
 
 
+def test_a_missing_date_leaves_the_chain_and_dates_are_coordinates():
+    with pytest.warns(InputWarning, match="row 1 is missing.*follows the rows"):
+        assert graph_or_chain(None, 3, ["2020-02-01", None, "2020-01-01"]).shape == (3,)
+    dates = pd.Series(["1 Jan 2020", "1 Jan 2021", "5 Jan 2020", "9 Jan 2021"])
+    assert Graph.knn(dates, 1).edges.tolist() == [[0, 2], [1, 3]]
+
+
 def test_a_product_matches_pairs_in_any_order():
     towns = Graph.from_edges([("york", "hull"), ("york", "leeds")], weights=[2, 3])
     product = Graph.product(towns, Graph.chain(4))
