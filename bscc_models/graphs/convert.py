@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from bscc_models._wording import listing
 from bscc_models.errors import InputError, InputWarning
+from bscc_models.graphs.foreign import Adjacency
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.matching import match_numbers, size_mismatch
 from bscc_models.inputs.dates import AmbiguousDates, holds_dates, time_order
@@ -36,11 +36,10 @@ def as_graph(graph: Any, n_nodes: int | None = None, ids: Any = None) -> Graph:
     """
     ids = pd.Index(ids) if isinstance(ids, pd.Series) else ids
     named = None if isinstance(ids, pd.Index) and counts_rows(ids) else ids
-    is_path = isinstance(graph, str | os.PathLike)
-    if is_path:
+    if isinstance(graph, str | os.PathLike):
         converted = Graph.read(graph, ids=None if named is None else list(named))
     else:
-        converted = _convert(graph)
+        converted = Graph.of(graph)
     if converted.loose_ids and (n_nodes is not None or ids is not None):
         converted = _match_loosely(converted, ids)
     elif converted.factors and named is not None and isinstance(named[0], tuple):
@@ -151,39 +150,6 @@ def _match_factor(factor: Graph, part: pd.Index) -> tuple[Graph, np.ndarray]:
     return replace(matched, ids=tuple(map(written, names))), names.get_indexer(part)
 
 
-def _convert(graph: Any) -> Graph:
-    if isinstance(graph, Graph):
-        return graph
-    if sparse.issparse(graph):
-        return from_matrix(graph)
-    if hasattr(graph, "sparse") and hasattr(graph, "id_order"):  # libpysal's W
-        converted = from_matrix(graph.sparse, graph.id_order)
-        if converted.loose_ids and not graph.id_order_set:  # built without the frame's index
-            return replace(converted, ids=None, loose_ids=False)
-        return converted
-    if hasattr(graph, "sparse") and hasattr(graph, "unique_ids"):  # libpysal's Graph
-        return from_matrix(graph.sparse, graph.unique_ids)
-    if hasattr(graph, "adj") and hasattr(graph, "nodes"):
-        import networkx
-
-        nodes = sorted(graph) if _are_row_numbers(graph) else list(graph)
-        return from_matrix(networkx.to_scipy_sparse_array(graph, nodes), nodes)
-    raise InputError(
-        f"graph cannot be a {type(graph).__name__}. Give a Graph (see Graph.from_edges), "
-        "a SciPy sparse matrix, or a NetworkX or libpysal graph."
-    )
-
-
 def from_matrix(matrix: Any, nodes: Any = None) -> Graph:
     """Build a graph from an adjacency matrix and, if they have any, its nodes' names."""
-    if matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"An adjacency matrix must be square; got shape {matrix.shape}.")
-    entries = sparse.coo_array(matrix)
-    pairs = np.column_stack([entries.row, entries.col])
-    names = None if nodes is None else list(nodes)
-    graph = Graph.from_edges(pairs, matrix.shape[0], entries.data, names)
-    return replace(graph, loose_ids=names is not None and _are_row_numbers(names))
-
-
-def _are_row_numbers(names: Any) -> bool:
-    return set(names) == set(range(len(names)))
+    return Graph.of(Adjacency(matrix, nodes))

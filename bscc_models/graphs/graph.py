@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
 from bscc_models.graphs import sphere
+from bscc_models.graphs.foreign import adjacency_of, are_row_numbers
 from bscc_models.graphs.matching import match_ids
 from bscc_models.inputs.dates import as_days
 from bscc_models.inputs.frames import index_of, to_pandas
@@ -172,9 +173,7 @@ class Graph:
         >>> Graph.product(Graph.from_edges([("york", "hull")]), Graph.chain(2)).ids
         (('york', 0), ('york', 1), ('hull', 0), ('hull', 1))
         """
-        from bscc_models.graphs.convert import as_graph
-
-        a, b = as_graph(a), as_graph(b)
+        a, b = cls.of(a), cls.of(b)
         n_edges = a.n_edges * b.n_nodes + b.n_edges * a.n_nodes
         size = a.n_nodes * b.n_nodes
         check_memory(150 * (n_edges + size), f"A product of {size:,} nodes", "Use smaller graphs.")
@@ -193,6 +192,22 @@ class Graph:
         """Join node i to each node in row i of an (n_nodes, k) array."""
         n, k = neighbors.shape
         return cls.from_edges(np.column_stack([np.arange(n).repeat(k), neighbors.ravel()]), n)
+
+    @classmethod
+    def of(cls, graph: Any) -> Graph:
+        """Convert a path, a SciPy sparse matrix, or a NetworkX or libpysal graph."""
+        if isinstance(graph, Graph):
+            return graph
+        if isinstance(graph, str | os.PathLike):
+            return cls.read(graph)
+        matrix, nodes = adjacency_of(graph)
+        if matrix.shape[0] != matrix.shape[1]:
+            raise InputError(f"An adjacency matrix must be square; got shape {matrix.shape}.")
+        entries = sparse.coo_array(matrix)
+        pairs = np.column_stack([entries.row, entries.col])
+        names = None if nodes is None else list(nodes)
+        converted = cls.from_edges(pairs, matrix.shape[0], entries.data, names)
+        return replace(converted, loose_ids=names is not None and are_row_numbers(names))
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], **options: Any) -> Graph:

@@ -1,8 +1,9 @@
 """The checks of a fit, and the one verdict that weighs them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
+import numpy as np
 import pandas as pd
 
 from bscc_models.posterior.diagnostics import GOOD_ESS, GOOD_R_HAT, Diagnostics
@@ -26,8 +27,8 @@ class Check(NamedTuple):
     """
 
     name: str
-    value: float
-    passed: bool
+    value: SupportsFloat
+    passed: bool | np.bool_
     advice: str
     level: str = "fair"
     warned: bool = False
