@@ -200,7 +200,7 @@ def _is_text(column: pd.Series) -> bool:
 
 
 def _level(cell: Any) -> str:
-    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(cell).strip())
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(cell).strip()).removesuffix(" 00:00:00")
 
 
 def _loosely(level: str) -> str:

@@ -164,7 +164,8 @@ def _from_parts(index: pd.MultiIndex) -> list[pd.Index]:
         return []
     if not all(dtype.kind in "iu" for dtype in parts.dtypes):
         return []
-    return [pd.DatetimeIndex(pd.to_datetime(parts.assign(day=parts.get("day", 1)), "coerce"))]
+    parts = parts.assign(day=parts.get("day", 1))
+    return [pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))]
 
 
 def _numbered_times(index: pd.Index) -> list[np.ndarray]:
