@@ -91,7 +91,7 @@ def canonical(name: Any) -> str:
     """Spell an id so that 01001, 1001 and 1001.0 agree, as do Ashe and ASHE."""
     if isinstance(name, tuple):
         return str(tuple(map(canonical, name)))
-    text = written(name).strip()
+    text = " ".join(written(name).split())  # a space may be a no-break one
     number = re.fullmatch(r"0*(\d+)(\.0*)?", text, re.ASCII)
     return number[1] if number else text.casefold()
 

@@ -52,6 +52,12 @@ def test_a_geoparquet_index_names_the_areas(tmp_path):
     assert Graph.read(tmp_path / "map.parquet", ids=IDS).edges.tolist() == EDGES
 
 
+def test_names_match_whatever_their_spaces(tmp_path):
+    strip(name=[f"Kreis\u00a0{name}" for name in NAMES]).to_file(tmp_path / "map.geojson")
+    graph = Graph.read(tmp_path / "map.geojson", ids=[f"Kreis  {name}" for name in IDS])
+    assert graph.edges.tolist() == EDGES
+
+
 def test_a_geopackages_layer_is_chosen_or_asked_for(tmp_path):
     path = tmp_path / "map.gpkg"
     strip(name=NAMES).set_geometry([Point(0, 0)] * 4, crs=4326).to_file(path, layer="towns")
