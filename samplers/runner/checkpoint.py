@@ -124,10 +124,11 @@ class Checkpoints:
 
 def _alike(first: Segment, second: Segment) -> bool:
     """Whether two segments hold the same arrays, but for rounding."""
-    ours, theirs = ((each.positions, each.recorded) for each in (first, second))
-    return jax.tree.structure(ours) == jax.tree.structure(theirs) and all(
+    ours, layout = jax.tree.flatten((first.positions, first.recorded))
+    theirs, other = jax.tree.flatten((second.positions, second.recorded))
+    return str(layout) == str(other) and all(
         a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
-        for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True)
+        for a, b in zip(ours, theirs, strict=True)
     )
 
 

@@ -51,7 +51,7 @@ class Execution:
     def devices(self) -> list[Any]:
         """Return the devices of the chosen platform, the default first, or the one named."""
         if self.device is None:
-            default = self._jax_default or jax.config.jax_default_device
+            default = self._jax_default or jax.default_device.value
             platform = getattr(default, "platform", default)
             return sorted(jax.devices(platform), key=lambda device: device != default)
         platform, colon, number = str(self.device).partition(":")
@@ -112,7 +112,7 @@ _current: ContextVar[Execution | None] = ContextVar("execution", default=None)
 
 def current_execution() -> Execution:
     """Return the settings in force. They mean the same in any other thread."""
-    return replace(_current.get() or Execution(), _jax_default=jax.config.jax_default_device)
+    return replace(_current.get() or Execution(), _jax_default=jax.default_device.value)
 
 
 @contextmanager

@@ -63,7 +63,7 @@ class _Task:
         self.run: Run | None = None
         self.bytes, self._cancelled = 0, False
         self._wake, self._asleep = threading.Semaphore(0), threading.Semaphore(0)
-        self._default_device = jax.config.jax_default_device  # a new thread would not inherit it
+        self._default_device = jax.default_device.value  # a new thread would not inherit it
         work = contextvars.copy_context().run
         threading.Thread(target=work, args=(self._work, function), daemon=True).start()
 

@@ -14,6 +14,8 @@ import pytest
 
 import bscc_models as bm
 from bscc_models.batch import dask
+from bscc_models.batch.fitting import Hardware
+from bscc_models.batch.study import plan_study
 from tests.checks import counting_compilations
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs kill -9")]
@@ -102,19 +104,23 @@ def test_a_run_killed_outright_leaves_no_worker_and_resumes(home, expected, star
     assert done == {path: path.stat().st_mtime_ns for path in done}
 
 
+def local(folder):
+    """The arguments of a cluster that listens on this machine alone."""
+    return {
+        "host": "127.0.0.1",
+        "scheduler_port": 0,
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        "local_directory": folder,
+    }
+
+
 @pytest.fixture
 def cluster_of(start, tmp_path):
     """Start a scheduler and its workers on this machine. Nothing restarts a worker."""
     distributed = pytest.importorskip("distributed")
     options = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --no-nanny"
-    with distributed.LocalCluster(
-        n_workers=0,
-        host="127.0.0.1",
-        scheduler_port=0,
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=tmp_path,
-    ) as scheduler:
+    with distributed.LocalCluster(n_workers=0, **local(tmp_path)) as scheduler:
 
         def launch(n_workers, threads):
             address = scheduler.scheduler_address
@@ -166,6 +172,28 @@ def test_a_run_ends_when_its_last_fit_has_killed_the_last_worker(cluster_of, tmp
     assert results["status"].tolist() == ["ok", "ok", "failed"]
     assert "none was left" in results["error"][2]
     assert "Every worker has died" in notes[-1]
+
+
+def test_a_paused_worker_is_passed_over_and_a_lost_scheduler_is_an_error(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    given = one_killer_among(4)
+    del given["estimators"][0]
+    with distributed.LocalCluster(
+        n_workers=2,
+        processes=False,
+        protocol="tcp",
+        memory_limit=0,
+        worker_dashboard_address="127.0.0.1:0",
+        **local(tmp_path),
+    ) as cluster:
+        paused, address = cluster.workers[0], cluster.scheduler_address
+        paused.loop.add_callback(setattr, paused, "status", distributed.Status.paused)
+        results = bm.run_study(given, tmp_path / "out", scheduler=address).results
+        assert results["status"].tolist() == 4 * ["ok"]
+
+        jobs = [(fit.recipe, fit.source) for fit in plan_study(given).fits]
+        with dask.connect(address) as client, pytest.raises(ConnectionError, match="was lost"):
+            dask.run_on_cluster(client, jobs, Hardware(), lambda _: cluster.close(), print)
 
 
 def test_a_fit_that_kills_its_worker_fails_alone(tmp_path):
