@@ -20,7 +20,7 @@ def to_pandas(data: Any) -> Any:
         columns = {j: _plain(data.iloc[:, j]).array for j in range(data.shape[1])}
         return pd.DataFrame(columns, index=data.index).set_axis(data.columns, axis=1)
     if type(data).__module__.startswith("pyarrow") and hasattr(data, "to_pandas"):
-        return to_pandas(data.to_pandas(integer_object_nulls=True))  # restores a stored index
+        return to_pandas(from_arrow(data))
     if getattr(data, "dims", None) is not None and getattr(data, "ndim", 0) == 1:  # xarray
         return to_pandas(data.to_series())
     wrapped = nw.from_native(data, pass_through=True, allow_series=True)
@@ -31,6 +31,17 @@ def to_pandas(data: Any) -> Any:
     if isinstance(wrapped, nw.DataFrame):
         return pd.DataFrame({name: _column(wrapped[name]) for name in wrapped.columns})
     return data
+
+
+def from_arrow(data: Any, **options: Any) -> Any:
+    """Convert Arrow data, with any stored index. Integers keep every digit, also beside a gap."""
+    converted = data.to_pandas(integer_object_nulls=True, **options)
+    stored = getattr(getattr(data, "schema", None), "pandas_metadata", None) or {}
+    levels = [name for name in stored.get("index_columns", ()) if name in data.schema.names]
+    if any(data[name].null_count and "int64" in str(data[name].type) for name in levels):
+        exact = [data[name].to_pandas(integer_object_nulls=True) for name in levels]
+        converted = converted.set_index(exact).rename_axis(converted.index.names)
+    return converted
 
 
 def index_of(data: Any) -> pd.Index | None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bscc_models.errors import InputError
+from bscc_models.inputs.frames import from_arrow
 from bscc_models.tables.archives import PARQUET
 from bscc_models.tables.layout import Grid
 from bscc_models.tables.numbers import as_text
@@ -41,7 +42,7 @@ def is_geoparquet(data: bytes) -> bool:
 def arrow_frame(table: Any, without: Any = ()) -> pd.DataFrame:
     """Convert an Arrow table. Integers keep every digit, also where some are missing."""
     kept = table.drop_columns([name for name in without if name in table.column_names])
-    return kept.to_pandas(integer_object_nulls=True, use_threads=False)
+    return from_arrow(kept, use_threads=False)
 
 
 def shape_columns(geo: dict[str, Any]) -> list[str]:

@@ -75,6 +75,17 @@ def test_row_ids_come_back_exactly(ids, tmp_path):
     assert spelt(reloaded(model, tmp_path).row_ids_) == spelt(model.row_ids_) == spelt(ids)
 
 
+def test_long_ids_with_a_gap_keep_every_digit_through_parquet(tmp_path):
+    parquet = pytest.importorskip("pyarrow.parquet")
+    ids = pd.Index(IDS["long integers with a gap"], name="account")
+    pd.DataFrame({"x": STEP}, ids).to_parquet(path := tmp_path / "t.parquet")
+    assert list(bm.read_table(path, id_column="account").ids[:-1]) == [
+        str(name) for name in LONG[1:]
+    ]
+    model = bm.ConvexClustering(n_clusters=2).fit(parquet.read_table(path))
+    assert reloaded(model, tmp_path).row_ids_[:-1].tolist() == LONG[1:]
+
+
 @pytest.mark.slow
 def test_draws_keep_their_ids(ids, tmp_path):
     problem = case("TLoHoDenoiser")
