@@ -1,0 +1,116 @@
+"""From a user's series to the kernel's problem."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bscc_models.regions.route import Observations, Settings
+from bscc_models.regions.series_readings import Readings, noise_scale, read
+from bscc_models.regions.series_season import Wave, find_waves, fit_by_steps, wave_columns
+from bscc_models.regions.series_sketch import bridged, despiked, rough_cuts, surprises
+from samplers.series import Prior, Problem, Signal, capacity_for, padded_size
+
+_WIDE = 10.0  # times a signal's spread: the prior deviation of its baseline and coefficients
+
+
+class Prepared(NamedTuple):
+    """A series on the kernel's scale.
+
+    Attributes
+    ----------
+    readings : list of Readings
+        One for each signal.
+    noisiness : (p,)
+        The noise's standard deviation at each node, relative to that at the median exposure.
+    columns : (p, m)
+        The covariates, divided by ``covariate_scales``, and then the ``waves``.
+    remainders : (d, p)
+        Each signal without gaps, less a rough fit of the columns, with noise of scale 1.
+    """
+
+    readings: list[Readings]
+    noisiness: np.ndarray
+    columns: np.ndarray
+    covariate_scales: np.ndarray
+    waves: list[Wave]
+    remainders: np.ndarray
+
+
+def read_signals(y: np.ndarray) -> list[Readings]:
+    """Prepare each signal of ``y``, (p,) or (p, d)."""
+    return [read(column, index) for index, column in enumerate(y.reshape(len(y), -1).T)]
+
+
+def prepare(data: Observations, period: float | None) -> Prepared:
+    """Standardise the signals and the covariates, and find the season."""
+    readings, n_nodes = read_signals(data.y), len(data.y)
+    scales = data.covariates.std(axis=0)
+    covariates = data.covariates / scales
+    waves: list[Wave] = []
+    for each in readings:
+        for wave in find_waves(_remainder(each.values, covariates), period):
+            if all(abs(wave.frequency - other.frequency) > 0.5 / n_nodes for other in waves):
+                waves.append(wave)
+    columns = np.hstack([covariates, wave_columns(waves, n_nodes)])
+    remainders = np.stack([_remainder(each.values, columns) for each in readings])
+    noisiness = np.sqrt(np.median(data.exposure) / data.exposure)
+    return Prepared(readings, noisiness, columns, scales, waves, remainders)
+
+
+def problem_of(series: Prepared, reference: np.ndarray, settings: Settings) -> Problem:
+    """Return the padded problem. ``reference`` (d,) is the baseline, if that is fixed."""
+    n_nodes, n_columns = series.columns.shape
+    size, width = padded_size(n_nodes), _padded_width(n_columns)
+
+    def padded(array: np.ndarray, fill: float = 0) -> np.ndarray:
+        return np.pad(array, (0, size - n_nodes), constant_values=fill)
+
+    signals = []
+    for each, remainder, level in zip(series.readings, series.remainders, reference, strict=True):
+        seen, wide = ~np.isnan(each.values), _WIDE * max(float(np.nanstd(each.values)), 1.0)
+        fixed = ((level - each.center) / each.unit, 0.0)
+        signals.append(
+            (
+                padded(np.nan_to_num(each.values)),
+                padded(seen),
+                padded(seen * surprises(remainder) / series.noisiness),
+                *(fixed if settings.fixed_baseline else (0.0, wide)),
+                np.full(width, wide),
+            )
+        )
+    guess, salience = _hints(series.remainders)
+    prior = Prior(settings.c, settings.tau0)
+    return Problem(
+        Signal(*map(np.array, zip(*signals, strict=True))),
+        np.int32(n_nodes),
+        padded(series.noisiness, 1.0),
+        np.pad(series.columns, ((0, size - n_nodes), (0, width - n_columns))),
+        padded(salience),
+        padded(guess),
+        np.int32(min(settings.max_clusters, capacity_for(size))),
+        Prior(*map(np.float64, prior)),
+    )
+
+
+def _remainder(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    seen = ~np.isnan(values)
+    if columns.shape[1] and seen.sum() > 2 * columns.shape[1] + 2:
+        values = values - columns @ fit_by_steps(values[seen], columns[seen])
+    return bridged(values) / max(noise_scale(values[seen]), 1e-3)
+
+
+def _hints(remainders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the heads of a rough fit, and weights that favour edges where a region may end."""
+    n_nodes = remainders.shape[1]
+    guess, salience = np.zeros(n_nodes, bool), np.ones(n_nodes)
+    for values in remainders:
+        calm = despiked(values)
+        guess[rough_cuts(calm, 2 * np.log(n_nodes) + 2)] = True
+        likely = rough_cuts(calm, np.log(n_nodes))
+        salience[likely] += n_nodes / (len(likely) + 4)
+        salience[1:] += np.minimum(np.abs(np.diff(values)) / 2, 3.0) ** 4
+    return guess, salience
+
+
+def _padded_width(n_columns: int) -> int:
+    return 0 if n_columns == 0 else 8 if n_columns <= 8 else -(-n_columns // 24) * 24

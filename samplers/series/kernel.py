@@ -1,0 +1,164 @@
+"""The sweep for regions along a chain, in noise with memory, outliers and a background."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from samplers.kernel import SweepKernel
+from samplers.pytree import choose
+from samplers.random import gamma, light_key
+from samplers.series.cuts import move_cuts
+from samplers.series.effects import draw_baseline, draw_coefficients
+from samplers.series.evidence import adjusted, kind_of
+from samplers.series.filter import System
+from samplers.series.grades import draw_lurches, draw_outliers
+from samplers.series.laws import OUTLIER_VARIANCES, Scales, frequency_range
+from samplers.series.paths import draw_paths
+from samplers.series.scales import DIRECTIONS, move_scales
+from samplers.series.state import Position, Problem, Regions, Signal, Track, labels_of
+
+_SETTLING = 20  # sweeps of warm-up in which the scales adjust to the first partition
+
+
+@dataclass(frozen=True)
+class SeriesKernel(SweepKernel):
+    """Samples ``bscc_models.models.series``, in time linear in the length.
+
+    Sites over nodes and regions are padded, and all but ``labels`` and ``n_clusters`` have a
+    leading axis of signals.
+
+    Parameters
+    ----------
+    n_toggles : int
+        How many times a sweep proposes to form or dissolve a region inside another.
+    """
+
+    n_toggles: int = 4
+
+    def start(self, key: Array, problem: Problem) -> Position:
+        """Start from the rough fit in plain noise, or from one region in noise with memory."""
+        lots = jax.random.uniform(light_key(key), (4,))
+        plain = lots[0] < 0.5
+        slowest, fastest = frequency_range(problem.n_nodes)
+        heads = (problem.guess & plain) | (jnp.arange(problem.size) == 0)
+        heads &= jnp.cumsum(heads) <= problem.most_regions
+
+        far = 25 * (1 + OUTLIER_VARIANCES[:-1])
+
+        def track(signal: Signal) -> Track:
+            reach = jnp.abs(signal.seen * (signal.y - signal.baseline_mean)).mean()
+            scales = Scales(
+                jnp.zeros(()),
+                jnp.where(plain, -lots[1], 3 * lots[1]),
+                jnp.where(plain, -lots[2], jnp.log1p(reach * lots[2])),
+                slowest + (fastest - slowest) * (1 + lots[3]) / 2,
+                jnp.log(2.5 * problem.prior.tau0 + reach),
+            )
+            none, zeros = jnp.zeros(problem.size, jnp.int8), jnp.zeros(problem.capacity)
+            return Track(
+                scales,
+                baseline=signal.baseline_mean,
+                share=jnp.array(0.5),
+                coef=jnp.zeros_like(signal.coef_spread),
+                outlier=(signal.surprise[:, None] ** 2 > far).sum(axis=1, dtype=jnp.int8),
+                outlier_rate=jnp.asarray(1 / (1 + problem.prior.clean)),
+                lurch=none,
+                tail=jnp.int32(0),
+                regions=Regions(zeros, zeros, zeros > 0, zeros + 1),
+                smooth=jnp.zeros(problem.size),
+            )
+
+        tracks = jax.vmap(track)(problem.signals)
+        return Position(heads, tracks, jnp.full((len(tracks.tail), len(DIRECTIONS)), -1.0))
+
+    def sweep(
+        self, key: Array, position: Position, problem: Problem, iteration: Array, warming: Array
+    ) -> tuple[Position, dict[str, Array]]:
+        keys = jax.random.split(light_key(key), len(position.log_steps) + 1)
+        before = position.heads, position.tracks
+        *after, evidence = move_cuts(keys[0], problem, *before, self.n_toggles)
+        heads, tracks = choose(warming & (iteration < _SETTLING), before, tuple(after))
+        tracks, nudges = lax.map(
+            lambda each: _update_signal(problem, heads, *each),
+            (keys[1:], problem.signals, tracks, position.log_steps),
+        )
+        log_steps = position.log_steps + warming * nudges * 2 / jnp.sqrt(iteration + 4)
+        count = heads.sum()
+        stats = {
+            "log_evidence": evidence,
+            "capacity_reached": (count >= problem.most_regions) & (count < problem.n_nodes),
+        }
+        return Position(heads, tracks, jnp.minimum(log_steps, 2.0)), stats
+
+    def sites(self, position: Position, problem: Problem) -> dict[str, Array]:
+        tracks = position.tracks
+        scales, regions = tracks.scales, tracks.regions
+        return {
+            "labels": labels_of(position.heads).astype(jnp.int16),
+            "n_clusters": position.heads.sum(),
+            "sigma2": jnp.exp(2 * scales.log_sigma),
+            "tau": jnp.exp(scales.log_tau),
+            "memory": scales.memory,
+            "swell": scales.swell,
+            "log_frequency": scales.log_frequency,
+            "baseline": tracks.baseline,
+            "slope_share": tracks.share,
+            "coef": tracks.coef,
+            "outlier_rate": tracks.outlier_rate,
+            "outlier_grade": tracks.outlier,
+            "lurch_ratio": tracks.tail,
+            "lurch_grade": tracks.lurch,
+            "level": regions.level,
+            "slope": regions.slope,
+            "variance": regions.variance,
+            "smooth": tracks.smooth.astype(jnp.float32),
+        }
+
+
+def _update_signal(
+    problem: Problem, heads: Array, key: Array, signal: Signal, track: Track, log_steps: Array
+) -> tuple[Track, Array]:
+    """Redraw all of one signal, given the partition. Each step draws what the last summed out."""
+    keys = jax.random.split(key, 8)
+    scales, totals, nudges = move_scales(keys[0], problem, signal, track, heads, log_steps)
+    track = track._replace(scales=scales)
+    track = track._replace(regions=Regions(**kind_of(problem, track).draw(keys[1], totals[:, :-1])))
+
+    labels, sizes = labels_of(heads), totals[:, 0]
+    places = jnp.arange(problem.size) - (jnp.cumsum(sizes) - (sizes + 1) / 2)[labels]
+    if problem.columns.shape[1]:
+        coef, regions = draw_coefficients(
+            keys[2], problem, signal, track, heads, labels, sizes, places
+        )
+        track = track._replace(coef=coef, regions=regions)
+
+    regions, system = track.regions, System.of(problem, signal, track)
+    spread = jnp.sqrt(regions.variance)[labels]
+    fitted = regions.level[labels] + regions.slope[labels] * places
+    residual = (adjusted(problem, signal, track) - fitted) / spread
+    noise, smooth = draw_paths(keys[3], system, heads, residual)
+    rough = (residual - smooth) / problem.noisiness
+    outlier, noise = draw_outliers(keys[4], system, heads, track.outlier_rate, rough, noise)
+    tail_prior = problem.prior.lurch_weights()
+    tail, lurch = draw_lurches(keys[5], system, heads, track.tail, tail_prior, noise)
+
+    used = sizes > 0
+    n_odd = ((outlier > 0) & (jnp.arange(problem.size) < problem.n_nodes)).sum()
+    n_sloped = (used & regions.sloped).sum()
+    counts = [
+        [1 + n_odd, problem.prior.clean + problem.n_nodes - n_odd],
+        [1 + n_sloped, 1 + used.sum() - n_sloped],
+    ]
+    gammas = gamma(keys[6], jnp.array(counts))
+    outlier_rate, share = gammas[:, 0] / gammas.sum(axis=1)
+    return track._replace(
+        baseline=draw_baseline(keys[7], signal, track, used),
+        share=share,
+        outlier=outlier,
+        outlier_rate=outlier_rate,
+        lurch=lurch,
+        tail=tail,
+        smooth=smooth * spread,
+    ), nudges

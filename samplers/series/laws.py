@@ -1,0 +1,101 @@
+"""The laws of a series' noise and background, which the kernel and the model share.
+
+Variances are in units of a region's own.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# The variance that an outlier of each grade adds. The shares give the tails of a Cauchy law.
+OUTLIER_VARIANCES = np.append(0.0, 9.0 * 25.0 ** np.arange(5))
+_OUTLIER_SHARES = 0.2 ** np.arange(5) / (0.2 ** np.arange(5)).sum()
+
+# How many steps the noise takes along an edge with a lurch of each grade.
+LURCH_STEPS = 10.0 ** np.arange(4)
+# Each grade is rarer than the last by one of these ratios. Row i has the grades' probabilities.
+LURCH_RATIOS = np.array([0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.6, 1.0])
+LURCH_PROBABILITIES = LURCH_RATIOS[:, None] ** np.arange(4)
+LURCH_PROBABILITIES /= LURCH_PROBABILITIES.sum(axis=1, keepdims=True)
+
+_MOST_MEMORY = 12.0
+_MOST_SWELL = 12.0
+_FASTEST = 0.5  # radians a node
+
+
+class Scales(NamedTuple):
+    """A signal's continuous hyperparameters, each on the line that Metropolis steps walk along.
+
+    Attributes
+    ----------
+    log_sigma
+        Of the noise's innovations in a typical region.
+    memory, swell
+        See `correlation` and `amplitude`. At or below 0 there is no correlation, or background.
+    log_frequency
+        Of the background, in radians a node.
+    log_tau
+        Of the levels' spread about the baseline, in units of the noise.
+    """
+
+    log_sigma: Array
+    memory: Array
+    swell: Array
+    log_frequency: Array
+    log_tau: Array
+
+
+class Oscillator(NamedTuple):
+    """The smooth background: a damped oscillator that is driven by white noise.
+
+    From node to node, ``rate += push - damping × rate - stiffness × value`` and ``value += rate``.
+    The other fields are variances: of a push, and of the value and the rate when stationary.
+    """
+
+    damping: Array
+    stiffness: Array
+    push: Array
+    value: Array
+    rate: Array
+
+    @classmethod
+    def of(cls, swell: Array, log_frequency: Array) -> "Oscillator":
+        """Return the oscillator of a signal."""
+        frequency, variance = jnp.exp(log_frequency), amplitude(swell) ** 2
+        rate = variance * 2 * frequency**2 / (2 - frequency)
+        push = rate * frequency * (2 - frequency - frequency**2 / 2)
+        return cls(frequency, frequency**2, push, variance, rate)
+
+
+def correlation(memory: Array) -> Array:
+    """Return ρ, the correlation of the noise at neighbouring nodes: 1 - exp(-memory), or 0."""
+    return -jnp.expm1(-jnp.clip(memory, 0.0, _MOST_MEMORY))
+
+
+def amplitude(swell: Array) -> Array:
+    """Return the background's standard deviation: exp(swell) - 1, or 0."""
+    return jnp.expm1(jnp.clip(swell, 0.0, _MOST_SWELL))
+
+
+def noise_steps(memory: Array) -> tuple[Array, Array, Array]:
+    """Return the share of the noise that lasts and the variance that joins it, for each lurch.
+
+    The third value is the noise's stationary variance, 1 / (1 - ρ²).
+    """
+    rho = correlation(memory)
+    carry, variance = rho**LURCH_STEPS, 1 / (1 - rho**2)
+    return carry, variance * (1 - carry**2), variance
+
+
+def outlier_probabilities(rate: Array) -> Array:
+    """Return the probability of each grade of outlier, along a new last axis."""
+    rate = jnp.asarray(rate)[..., None]
+    return jnp.concatenate([1 - rate, rate * _OUTLIER_SHARES], axis=-1)
+
+
+def frequency_range(n_nodes: Array | int) -> tuple[Array, Array]:
+    """Return the bounds of ``log_frequency``: from a quarter turn in the whole series."""
+    slowest = jnp.minimum(jnp.pi / 2 / n_nodes, _FASTEST / 2)
+    return jnp.log(slowest), jnp.log(_FASTEST)

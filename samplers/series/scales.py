@@ -1,0 +1,56 @@
+"""Metropolis steps on a signal's scales, with its regions, noise and background summed out."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from samplers.pytree import choose
+from samplers.random import normal
+from samplers.series.evidence import log_marginals, totals_of
+from samplers.series.laws import Scales
+from samplers.series.state import Problem, Signal, Track
+
+DIRECTIONS = np.array(
+    [  # log_sigma, memory, swell, log_frequency, log_tau
+        [0, 1, 0, 0, 0],
+        [0, 0, 1, 0, 0],
+        [0, 0, 0, 1, 0],
+        [0, 0, 1, -1.5, 0],  # the background keeps its roughness
+        [1, 0, -1, 0, -1],  # the noise alone changes its size
+        [1, 0, 0, 0, 0],
+        [0, 0, 0, 0, 1],
+    ]
+)
+_FILTERED = DIRECTIONS[:, 1:4].any(axis=1)
+_LEAP_SHARE, _LEAP = 0.25, 2.0  # some steps are long whatever was adapted, to reach other modes
+
+
+def move_scales(
+    key: Array, problem: Problem, signal: Signal, track: Track, heads: Array, log_steps: Array
+) -> tuple[Scales, Array, Array]:
+    """Step along each direction. Return the scales, their totals and how to adapt the steps."""
+    step_key, lot_key = jax.random.split(key)
+    lots = jax.random.uniform(lot_key, (2, len(DIRECTIONS)))
+    leaps = lots[0] < _LEAP_SHARE
+    lengths = jnp.where(leaps, _LEAP, jnp.exp(log_steps)) * normal(step_key, leaps.shape)
+
+    def attempt(state: tuple, each: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
+        step, filtered, lot = each
+        moved = track._replace(scales=Scales(*(state[0] + step)))
+        log_prior = problem.prior.log_density(moved.scales, problem.n_nodes)
+        totals = lax.cond(
+            filtered & (log_prior > -jnp.inf),
+            lambda: totals_of(problem, signal, moved, heads),
+            lambda: state[1],
+        )
+        density = log_prior + log_marginals(problem, moved, totals).sum()
+        accept = jnp.log(lot) < density - state[2]
+        return choose(accept, (state[0] + step, totals, density), state), accept
+
+    # A first step of 0 finds the density at the start, with no second copy of the filter.
+    steps = jnp.pad(lengths[:, None] * DIRECTIONS, ((1, 0), (0, 0)))
+    start = (jnp.stack(track.scales), jnp.zeros((problem.capacity, 10)), jnp.array(-jnp.inf))
+    attempts = (steps, jnp.append(True, _FILTERED), jnp.append(1.0, lots[1]))
+    (point, totals, _), accepted = lax.scan(attempt, start, attempts)
+    return Scales(*point), totals, jnp.where(leaps, 0.0, accepted[1:] - 0.4)

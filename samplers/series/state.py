@@ -1,0 +1,190 @@
+"""What the series kernel is given, and where it stands.
+
+Arrays over nodes are padded to a ``size`` beyond the series' length, so that series of similar
+length share a compiled program. Edge t joins nodes t - 1 and t.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from samplers.series.laws import LURCH_RATIOS, Scales, frequency_range
+
+
+class Prior(NamedTuple):
+    """The hyperparameters, for data whose noise has a scale of about 1.
+
+    Attributes
+    ----------
+    c
+        P(K regions) ∝ (1 - c)^K.
+    tau0
+        τ is at least twice this, and has a Pareto law of index ``tau_index``.
+    tie
+        The degrees of freedom with which the regions' variances are tied to their common scale.
+    sigma_spread
+        The standard deviation of ``log_sigma`` about 0.
+    memory_center, memory_spread, swell_center, swell_spread
+        Of the Laplace laws of ``memory`` and ``swell``.
+    clean
+        The rate of outliers is Beta(1, clean).
+    lurching
+        The probability that the noise has lurches at all.
+    """
+
+    c: ArrayLike = 0.5
+    tau0: ArrayLike = 1.0
+    tau_index: ArrayLike = 1.0
+    tie: ArrayLike = 16.0
+    sigma_spread: ArrayLike = 2.0
+    memory_center: ArrayLike = 0.0
+    memory_spread: ArrayLike = 2.5
+    swell_center: ArrayLike = -2.0
+    swell_spread: ArrayLike = 2.0
+    clean: ArrayLike = 50.0
+    lurching: ArrayLike = 1e-3
+
+    def lurch_weights(self) -> Array:
+        """Return the probability of each of `LURCH_RATIOS`."""
+        on = jnp.asarray(self.lurching)
+        return jnp.where(LURCH_RATIOS > 0, on / (len(LURCH_RATIOS) - 1), 1 - on)
+
+    def log_density(self, scales: Scales, n_nodes: Array) -> Array:
+        """Return the log density of a signal's scales, up to a constant."""
+        slowest, fastest = frequency_range(n_nodes)
+        inside = (scales.log_frequency >= slowest) & (scales.log_frequency <= fastest)
+        total = (
+            (scales.log_sigma / self.sigma_spread) ** 2 / 2
+            + jnp.abs(scales.memory - self.memory_center) / self.memory_spread
+            + jnp.abs(scales.swell - self.swell_center) / self.swell_spread
+            + self.tau_index * scales.log_tau
+        )
+        return jnp.where(inside & (scales.log_tau >= jnp.log(2 * self.tau0)), -total, -jnp.inf)
+
+
+class Signal(NamedTuple):
+    """One signal's data. In a `Problem` each field has a leading axis of signals.
+
+    Attributes
+    ----------
+    y, seen : (size,)
+        ``y`` is 0 where it is not seen.
+    surprise : (size,)
+        How far each value lies from those about it. It steers proposals only.
+    baseline_mean, baseline_spread
+        Of the baseline's normal prior. A spread of 0 fixes it.
+    coef_spread : (m,)
+        The prior standard deviations of the columns' coefficients.
+    """
+
+    y: Array
+    seen: Array
+    surprise: Array
+    baseline_mean: Array
+    baseline_spread: Array
+    coef_spread: Array
+
+
+class Problem(NamedTuple):
+    """Signals along one chain.
+
+    Attributes
+    ----------
+    noisiness : (size,)
+        What multiplies the noise at each node: one over the root of its weight.
+    columns : (size, m)
+        Covariates and seasonal terms.
+    salience : (size,)
+        Positive weights with which edges are proposed as the ends of a region.
+    guess : (size,)
+        The first nodes of the regions of a rough fit, for chains to start from.
+    """
+
+    signals: Signal
+    n_nodes: Array
+    noisiness: Array
+    columns: Array
+    salience: Array
+    guess: Array
+    most_regions: Array
+    prior: Prior
+
+    @property
+    def size(self) -> int:
+        """The padded length."""
+        return len(self.noisiness)
+
+    @property
+    def capacity(self) -> int:
+        """The length of arrays over regions."""
+        return capacity_for(self.size)
+
+
+class Regions(NamedTuple):
+    """A signal's parameters in each region, each of shape (capacity,)."""
+
+    level: Array
+    slope: Array
+    sloped: Array
+    variance: Array
+
+
+class Track(NamedTuple):
+    """One signal's state. In a `Position` each field has a leading axis of signals.
+
+    Attributes
+    ----------
+    share
+        The probability that a region has a slope.
+    outlier, lurch : (size,)
+        The grade of each node, and of each edge; 0 for an ordinary one.
+    tail
+        An index into `LURCH_RATIOS`.
+    smooth : (size,)
+        The smooth background.
+    """
+
+    scales: Scales
+    baseline: Array
+    share: Array
+    coef: Array
+    outlier: Array
+    outlier_rate: Array
+    lurch: Array
+    tail: Array
+    regions: Regions
+    smooth: Array
+
+
+class Position(NamedTuple):
+    """A chain's state.
+
+    Attributes
+    ----------
+    heads : (size,)
+        Whether each node is the first of its region.
+    log_steps : (signals, directions)
+        The step sizes of the scales' Metropolis moves.
+    """
+
+    heads: Array
+    tracks: Track
+    log_steps: Array
+
+
+def padded_size(n_nodes: int) -> int:
+    """Return the length that a series is padded to: 128, 512, or a power of two from 1,024."""
+    return 128 if n_nodes <= 128 else max(512, 1 << int(np.ceil(np.log2(n_nodes))))
+
+
+def capacity_for(size: int) -> int:
+    """Return how many regions a series of this padded size can have."""
+    return min(size, max(64, size // 8), 2**15 - 1)
+
+
+def labels_of(heads: Array) -> Array:
+    """Number the regions from 0."""
+    return jnp.cumsum(heads, dtype=jnp.int32) - 1
