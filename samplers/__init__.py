@@ -19,6 +19,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "NEG": "scales",
         "NUTSKernel": "nuts",
         "NetworkGibbs": "network",
+        "SeriesKernel": "series",
         "SweepKernel": "kernel",
         "TLoHoKernel": "tloho",
         "run_batch": "runner",

@@ -4,6 +4,7 @@ from bscc_models.models.clustering import convex_clustering, normalized_convex_c
 from bscc_models.models.kinds import regions_of_kind
 from bscc_models.models.network import network_glm
 from bscc_models.models.scales import sample_precision
+from bscc_models.models.series import series
 from bscc_models.models.soft_threshold import soft_thresholded_gp
 from bscc_models.models.tloho import ForestPartition, tloho
 
@@ -14,6 +15,7 @@ __all__ = [
     "normalized_convex_clustering",
     "regions_of_kind",
     "sample_precision",
+    "series",
     "soft_thresholded_gp",
     "tloho",
 ]

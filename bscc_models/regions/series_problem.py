@@ -11,6 +11,7 @@ from bscc_models.regions.series_sketch import bridged, despiked, rough_cuts, sur
 from samplers.series import Prior, Problem, Signal, capacity_for, padded_size
 
 _WIDE = 10.0  # times a signal's spread: the prior deviation of its baseline and coefficients
+_COLUMNS = 24  # columns are padded to a multiple of this
 
 
 class Prepared(NamedTuple):
@@ -102,7 +103,7 @@ def _remainder(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
 def _hints(remainders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the heads of a rough fit, and weights that favour edges where a region may end."""
     n_nodes = remainders.shape[1]
-    guess, salience = np.zeros(n_nodes, bool), np.ones(n_nodes)
+    guess, salience = np.arange(n_nodes) == 0, np.ones(n_nodes)
     for values in remainders:
         calm = despiked(values)
         guess[rough_cuts(calm, 2 * np.log(n_nodes) + 2)] = True
@@ -113,4 +114,4 @@ def _hints(remainders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _padded_width(n_columns: int) -> int:
-    return 0 if n_columns == 0 else 8 if n_columns <= 8 else -(-n_columns // 24) * 24
+    return -(-n_columns // _COLUMNS) * _COLUMNS

@@ -55,7 +55,9 @@ def read(y: np.ndarray, signal: int = 0) -> Readings:
 def noise_scale(values: np.ndarray) -> float:
     """Return a robust standard deviation of white noise, from differences that hide any trend."""
     if len(values) < 8:
-        return _MAD * float(np.median(np.abs(np.diff(values)))) / np.sqrt(2) if values[1:].size else 0
+        return (
+            _MAD * float(np.median(np.abs(np.diff(values)))) / np.sqrt(2) if values[1:].size else 0
+        )
     return _MAD * float(np.median(np.abs(np.diff(values, 2)))) / np.sqrt(6)
 
 

@@ -67,7 +67,7 @@ def find_waves(values: np.ndarray, period: float | None) -> list[Wave]:
 
 
 class _Spectrum(NamedTuple):
-    """The steps that some waves leave, with jumps clipped, and the power typical of each frequency."""
+    """The steps that some waves leave, with jumps clipped, and the typical power by frequency."""
 
     steps: np.ndarray
     typical: np.ndarray
@@ -96,13 +96,13 @@ def _next_wave(left: _Spectrum, waves: list[Wave], search: bool) -> Wave | None:
     """Return the highest harmonic of the slowest wave if it is a peak, or else any other peak."""
     n_steps, taken = len(left.steps), np.array([wave.frequency for wave in waves])
 
-    def is_new(frequencies: np.ndarray) -> np.ndarray:
-        return (np.abs(frequencies[:, None] - taken) > 0.9 / n_steps).all(axis=1)
+    def is_new(frequencies: np.ndarray, gap: float) -> np.ndarray:
+        return (np.abs(frequencies[:, None] - taken) > gap / n_steps).all(axis=1)
 
     if waves:
         harmonics = taken.min() * np.arange(2, 2 * _MOST_WAVES)
         harmonics[np.abs(harmonics - 0.5) < 0.5 / n_steps] = 0.5
-        harmonics = harmonics[(harmonics <= 0.5) & is_new(harmonics)]
+        harmonics = harmonics[(harmonics <= 0.5) & is_new(harmonics, 0.9)]
         heights = [left.height(frequency) for frequency in harmonics]
         if max(heights, default=0) > _EXPECTED + np.log(max(len(heights), 1)) / 2:
             return Wave(float(harmonics[np.argmax(heights)]), False)
@@ -111,7 +111,7 @@ def _next_wave(left: _Spectrum, waves: list[Wave], search: bool) -> Wave | None:
     grid = np.fft.rfftfreq(4 * n_steps)
     ratios = np.abs(np.fft.rfft(left.steps, 4 * n_steps)) ** 2
     ratios /= np.interp(grid * n_steps, np.arange(len(left.typical)), left.typical)
-    ratios *= (grid * n_steps >= _FEWEST_CYCLES - 0.25) & is_new(grid)
+    ratios *= (grid * n_steps >= _FEWEST_CYCLES - 0.25) & is_new(grid, 3.5)
     # The median is itself noisy, about as a mean of half as many would be.
     worth = min(_NEARBY, len(left.typical)) / 2
     if ratios.max() < worth * ((n_steps / _FALSE_ALARMS) ** (1 / worth) - 1):

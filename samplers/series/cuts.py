@@ -8,6 +8,7 @@ and a large lurch can trade places.
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import gammaln
 
 from samplers.forest.loops import get, one_kernel, put, repeat
 from samplers.pytree import choose
@@ -36,6 +37,12 @@ def move_cuts(
     return _toggle_regions(toggle_key, problem, heads, tracks, bonus, n_toggles)
 
 
+def log_partition_prior(problem: Problem, n_regions: Array) -> Array:
+    """Return the log prior probability of a partition, up to a constant."""
+    ways = gammaln(n_regions.astype(float)) + gammaln(problem.n_nodes - n_regions + 1.0)
+    return n_regions * jnp.log1p(-problem.prior.c) + ways
+
+
 def log_cut_odds(problem: Problem, n_regions: Array) -> Array:
     """Return the log prior odds of a partition with one more cut against one of ``n_regions``."""
     room = n_regions < jnp.minimum(problem.most_regions, problem.n_nodes)
@@ -54,10 +61,12 @@ def _scan(key: Array, problem: Problem, heads: Array, tracks: Track, bonus: Arra
 
     def both_ways(each: tuple[Signal, Track]) -> Array:
         system, y = System.of(problem, *each), adjusted(problem, *each)
-        return lax.map(
-            lambda back: log_marginals(problem, each[1], running_totals(system, y, anchors, back)),
-            jnp.array([False, True]),
-        )
+
+        def one_way(backward: Array) -> Array:
+            totals = running_totals(system, y, anchors, backward)
+            return log_marginals(problem, each[1], totals, problem.n_nodes)
+
+        return lax.map(one_way, jnp.array([False, True]))
 
     before, after = lax.map(both_ways, (problem.signals, tracks)).sum(axis=0)
     scores = after + jnp.where(anchors, 0.0, jnp.roll(before, 1) + bonus + jnp.log(_FREE))
@@ -171,6 +180,6 @@ def _outlier_offer(prior: Array, surprise: Array) -> Array:
 
 def _evidence(problem: Problem, heads: Array, tracks: Track) -> Array:
     def one(each: tuple[Signal, Track]) -> Array:
-        return log_marginals(problem, each[1], totals_of(problem, *each, heads)).sum()
+        return log_marginals(problem, each[1], totals_of(problem, *each, heads), heads.sum()).sum()
 
     return lax.map(one, (problem.signals, tracks)).sum()

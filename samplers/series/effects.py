@@ -8,6 +8,7 @@ from jax.scipy.linalg import solve_triangular
 from samplers.forest.kinds.line import RISE
 from samplers.random import normal
 from samplers.series.filter import System, whiten
+from samplers.series.laws import level_spread
 from samplers.series.state import Problem, Regions, Signal, Track
 
 
@@ -33,7 +34,7 @@ def draw_coefficients(
     rows = rows / jnp.sqrt(regions.variance)[labels, None]
     one, t = (jax.ops.segment_sum(rows[:, [i]] * rows, labels, len(sizes)) for i in range(2))
 
-    prior = jnp.exp(-2 * track.scales.log_tau) / regions.variance
+    prior = 1 / (level_spread(track.scales) * regions.variance)
     level_root = jnp.sqrt(one[:, 0] + prior)
     one = one / level_root[:, None]
     t = t - one[:, 1:2] * one
@@ -53,7 +54,7 @@ def draw_coefficients(
 
 def draw_baseline(key: Array, signal: Signal, track: Track, used: Array) -> Array:
     """Draw the mean of the ``used`` regions' levels from its normal law."""
-    weights = used * jnp.exp(-2 * track.scales.log_tau) / track.regions.variance
+    weights = used / (level_spread(track.scales) * track.regions.variance)
     variance = signal.baseline_spread**2 / (1 + signal.baseline_spread**2 * weights.sum())
     shift = variance * (weights * (track.regions.level - signal.baseline_mean)).sum()
     return signal.baseline_mean + shift + jnp.sqrt(variance) * normal(key, ())

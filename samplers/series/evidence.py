@@ -1,11 +1,12 @@
-"""The density of a signal given its partition, with all that is continuous in a region summed out."""
+"""The density of a signal given its partition, with the regions' parameters summed out."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from samplers.forest.kinds.line import Line
+from samplers.forest.loops import get, one_kernel, put, repeat
 from samplers.series.filter import System, region_totals
+from samplers.series.laws import level_spread
 from samplers.series.state import Problem, Signal, Track
 
 
@@ -13,8 +14,8 @@ def kind_of(problem: Problem, track: Track) -> Line:
     """Return the law of a signal's regions. Its totals come from the filter, not from features."""
     shape = problem.prior.tie / 2
     return Line(
-        jnp.zeros((0, 0)),
-        spread=jnp.exp(2 * track.scales.log_tau),
+        jnp.zeros((1, 1)),
+        spread=level_spread(track.scales),
         shape=jnp.asarray(shape),
         rate=shape * jnp.exp(2 * track.scales.log_sigma),
         share=track.share,
@@ -33,7 +34,14 @@ def totals_of(problem: Problem, signal: Signal, track: Track, heads: Array) -> A
     return region_totals(system, adjusted(problem, signal, track), heads, problem.capacity)
 
 
-def log_marginals(problem: Problem, track: Track, totals: Array) -> Array:
-    """Return the log density of each row of the filter's totals; 0 for a row of zeros."""
-    densities = jax.vmap(kind_of(problem, track).log_marginal)(totals[:, :-1])
-    return densities - totals[:, -1] / 2
+def log_marginals(problem: Problem, track: Track, totals: Array, count: Array) -> Array:
+    """Return the log density of the first ``count`` rows of the filter's totals, and then 0."""
+    return one_kernel(_log_marginals)(kind_of(problem, track), totals, count)
+
+
+def _log_marginals(kind: Line, totals: Array, count: Array) -> Array:
+    def step(index: Array, out: Array) -> Array:
+        row = get(totals, index)
+        return put(out, index, kind.log_marginal(row[:-1]) - row[-1] / 2)
+
+    return repeat(count, step, jnp.zeros(len(totals)))

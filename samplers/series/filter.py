@@ -14,7 +14,7 @@ from jax import Array
 from samplers.forest.kinds.line import Sums
 from samplers.forest.loops import get, one_kernel, put, repeat
 from samplers.pytree import choose
-from samplers.series.laws import OUTLIER_VARIANCES, Oscillator, noise_steps
+from samplers.series.laws import OUTLIER_VARIANCES, Oscillator, amplitude, noise_steps
 from samplers.series.state import Problem, Signal, Track
 
 State = tuple[Array, Array, Array]  # noise, background, rate
@@ -44,7 +44,7 @@ class System(NamedTuple):
             track.outlier,
             track.lurch,
             *noise_steps(scales.memory),
-            Oscillator.of(scales.swell, scales.log_frequency),
+            Oscillator.of(amplitude(scales.swell), scales.log_frequency),
         )
 
 

@@ -11,7 +11,6 @@ from samplers.random import normal
 from samplers.series.filter import System
 from samplers.series.laws import (
     LURCH_PROBABILITIES,
-    LURCH_RATIOS,
     OUTLIER_VARIANCES,
     outlier_probabilities,
 )
@@ -24,12 +23,18 @@ def draw_grade(key: Array, weights: Sequence[Array], shape: tuple[int, ...]) -> 
     return sum((each < lot for each in passed), jnp.zeros(shape, jnp.int8))
 
 
+def _log_prior_over_posterior(prior: Array, weights: Sequence[Array], grade: Array) -> Array:
+    chosen = jnp.select([grade == index for index in range(len(weights))], list(weights))
+    return jnp.log(prior[grade] * sum(weights) / chosen)
+
+
 def draw_outliers(
     key: Array, system: System, heads: Array, rate: Array, residual: Array, noise: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Redraw each node's grade and noise, given the noise at its neighbours.
 
-    ``residual`` is the noise plus what an outlier adds. Even nodes go first, then odd ones.
+    ``residual`` is the noise plus what an outlier adds. Even nodes go first, then odd ones. The
+    third result is the log of the grades' prior probability over that with which they were drawn.
     """
     nodes, prior = jnp.arange(len(heads)), outlier_probabilities(rate)
     carry = jnp.where(heads | (nodes >= system.n_nodes), 0.0, system.carry[system.lurch])
@@ -37,7 +42,7 @@ def draw_outliers(
     pull = jnp.roll(carry * weight, -1)
     variance = 1 / (weight + jnp.roll(carry, -1) * pull)
 
-    def half(state: tuple[Array, Array], each: tuple[Array, Array]) -> tuple[tuple, None]:
+    def half(state: tuple[Array, Array], each: tuple[Array, Array]) -> tuple[tuple, Array]:
         grade_key, noise_key = jax.random.split(each[0])
         mean = variance * (carry * weight * jnp.roll(state[1], 1) + pull * jnp.roll(state[1], -1))
         error = jnp.where(system.seen, residual - mean, 0.0)
@@ -49,30 +54,34 @@ def draw_outliers(
             weights.append(probability * jnp.where(system.seen, density, 1.0))
         grade = draw_grade(grade_key, weights, heads.shape)
         kept = system.seen * variance / (variance + jnp.asarray(OUTLIER_VARIANCES)[grade])
-        drawn = mean + kept * error + jnp.sqrt(variance * (1 - kept)) * normal(noise_key, kept.shape)
+        drawn = (
+            mean + kept * error + jnp.sqrt(variance * (1 - kept)) * normal(noise_key, kept.shape)
+        )
         turn = nodes % 2 == each[1]
-        return (jnp.where(turn, grade, state[0]), jnp.where(turn, drawn, state[1])), None
+        cost = jnp.where(turn, _log_prior_over_posterior(prior, weights, grade), 0.0).sum()
+        return (jnp.where(turn, grade, state[0]), jnp.where(turn, drawn, state[1])), cost
 
-    return lax.scan(half, (system.outlier, noise), (jax.random.split(key), jnp.arange(2)))[0]
+    state, costs = lax.scan(half, (system.outlier, noise), (jax.random.split(key), jnp.arange(2)))
+    return *state, costs.sum()
 
 
 def draw_lurches(
-    key: Array, system: System, heads: Array, tail: Array, tail_prior: Array, noise: Array
-) -> tuple[Array, Array]:
-    """Move the index of the lurches' ratio with their grades summed out, then redraw those."""
+    key: Array, system: System, heads: Array, tail_prior: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """Draw the index of the lurches' ratio with their grades summed out, and then those.
+
+    The third result is as in `draw_outliers`.
+    """
     lot_key, grade_key = jax.random.split(key)
     joined = ~heads & (jnp.arange(len(heads)) < system.n_nodes)
     errors = [(noise - carry * jnp.roll(noise, 1)) ** 2 for carry in system.carry]
     logits = jnp.stack(errors) / (-2 * system.fresh[:, None])
     densities = jnp.exp(logits - logits.max(axis=0)) / jnp.sqrt(system.fresh[:, None])
     densities = jnp.where(joined, jnp.maximum(densities, 1e-300), 1.0)
-
-    def weights(index: Array) -> list[Array]:
-        return list(jnp.asarray(LURCH_PROBABILITIES)[index][:, None] * densities)
-
-    lots = jax.random.uniform(lot_key, (2,))
-    other = (lots[0] * len(LURCH_RATIOS)).astype(tail.dtype)
-    ratio = jnp.log(sum(weights(other)) / sum(weights(tail))).sum()
-    accept = jnp.log(lots[1] * tail_prior[tail] / tail_prior[other]) < ratio
-    tail = jnp.where(accept, other, tail)
-    return tail, draw_grade(grade_key, weights(tail), heads.shape)
+    table = jnp.asarray(LURCH_PROBABILITIES)
+    mixtures = sum(share[:, None] * each for share, each in zip(table.T, densities, strict=True))
+    tail = jax.random.categorical(lot_key, jnp.log(mixtures).sum(axis=1) + jnp.log(tail_prior))
+    weights = list(table[tail][:, None] * densities)
+    grade = draw_grade(grade_key, weights, heads.shape)
+    costs = _log_prior_over_posterior(table[tail], weights, grade)
+    return tail.astype(jnp.int32), grade, costs.sum() + jnp.log(tail_prior[tail])

@@ -9,7 +9,7 @@ from jax import Array, lax
 from samplers.kernel import SweepKernel
 from samplers.pytree import choose
 from samplers.random import gamma, light_key
-from samplers.series.cuts import move_cuts
+from samplers.series.cuts import log_partition_prior, move_cuts
 from samplers.series.effects import draw_baseline, draw_coefficients
 from samplers.series.evidence import adjusted, kind_of
 from samplers.series.filter import System
@@ -27,7 +27,8 @@ class SeriesKernel(SweepKernel):
     """Samples ``bscc_models.models.series``, in time linear in the length.
 
     Sites over nodes and regions are padded, and all but ``labels`` and ``n_clusters`` have a
-    leading axis of signals.
+    leading axis of signals. The mean of the statistic ``log_mass``, with the entropy of the cuts,
+    is a rough log probability of the mode that a chain is in.
 
     Parameters
     ----------
@@ -38,11 +39,11 @@ class SeriesKernel(SweepKernel):
     n_toggles: int = 4
 
     def start(self, key: Array, problem: Problem) -> Position:
-        """Start from the rough fit in plain noise, or from one region in noise with memory."""
+        """Start from the rough fit in plain noise, or, if there is none, from one region."""
         lots = jax.random.uniform(light_key(key), (4,))
-        plain = lots[0] < 0.5
+        plain = problem.guess[0]
         slowest, fastest = frequency_range(problem.n_nodes)
-        heads = (problem.guess & plain) | (jnp.arange(problem.size) == 0)
+        heads = problem.guess | (jnp.arange(problem.size) == 0)
         heads &= jnp.cumsum(heads) <= problem.most_regions
 
         far = 25 * (1 + OUTLIER_VARIANCES[:-1])
@@ -51,10 +52,10 @@ class SeriesKernel(SweepKernel):
             reach = jnp.abs(signal.seen * (signal.y - signal.baseline_mean)).mean()
             scales = Scales(
                 jnp.zeros(()),
-                jnp.where(plain, -lots[1], 3 * lots[1]),
-                jnp.where(plain, -lots[2], jnp.log1p(reach * lots[2])),
+                jnp.where(plain, -lots[1], jnp.log1p(reach**2) * (0.5 + lots[1])),
+                jnp.where(plain, -lots[2], jnp.log1p(reach * lots[2] * lots[0])),
                 slowest + (fastest - slowest) * (1 + lots[3]) / 2,
-                jnp.log(2.5 * problem.prior.tau0 + reach),
+                jnp.log(2.5 * problem.prior.tau0 + plain * reach),
             )
             none, zeros = jnp.zeros(problem.size, jnp.int8), jnp.zeros(problem.capacity)
             return Track(
@@ -65,7 +66,7 @@ class SeriesKernel(SweepKernel):
                 outlier=(signal.surprise[:, None] ** 2 > far).sum(axis=1, dtype=jnp.int8),
                 outlier_rate=jnp.asarray(1 / (1 + problem.prior.clean)),
                 lurch=none,
-                tail=jnp.int32(0),
+                tail=jnp.where(plain, 0, 4).astype(jnp.int32),
                 regions=Regions(zeros, zeros, zeros > 0, zeros + 1),
                 smooth=jnp.zeros(problem.size),
             )
@@ -80,14 +81,14 @@ class SeriesKernel(SweepKernel):
         before = position.heads, position.tracks
         *after, evidence = move_cuts(keys[0], problem, *before, self.n_toggles)
         heads, tracks = choose(warming & (iteration < _SETTLING), before, tuple(after))
-        tracks, nudges = lax.map(
+        tracks, nudges, costs = lax.map(
             lambda each: _update_signal(problem, heads, *each),
             (keys[1:], problem.signals, tracks, position.log_steps),
         )
         log_steps = position.log_steps + warming * nudges * 2 / jnp.sqrt(iteration + 4)
         count = heads.sum()
         stats = {
-            "log_evidence": evidence,
+            "log_mass": evidence + costs.sum() + log_partition_prior(problem, count),
             "capacity_reached": (count >= problem.most_regions) & (count < problem.n_nodes),
         }
         return Position(heads, tracks, jnp.minimum(log_steps, 2.0)), stats
@@ -98,7 +99,7 @@ class SeriesKernel(SweepKernel):
         return {
             "labels": labels_of(position.heads).astype(jnp.int16),
             "n_clusters": position.heads.sum(),
-            "sigma2": jnp.exp(2 * scales.log_sigma),
+            "common_variance": jnp.exp(2 * scales.log_sigma),
             "tau": jnp.exp(scales.log_tau),
             "memory": scales.memory,
             "swell": scales.swell,
@@ -119,7 +120,7 @@ class SeriesKernel(SweepKernel):
 
 def _update_signal(
     problem: Problem, heads: Array, key: Array, signal: Signal, track: Track, log_steps: Array
-) -> tuple[Track, Array]:
+) -> tuple[Track, Array, Array]:
     """Redraw all of one signal, given the partition. Each step draws what the last summed out."""
     keys = jax.random.split(key, 8)
     scales, totals, nudges = move_scales(keys[0], problem, signal, track, heads, log_steps)
@@ -140,9 +141,9 @@ def _update_signal(
     residual = (adjusted(problem, signal, track) - fitted) / spread
     noise, smooth = draw_paths(keys[3], system, heads, residual)
     rough = (residual - smooth) / problem.noisiness
-    outlier, noise = draw_outliers(keys[4], system, heads, track.outlier_rate, rough, noise)
+    outlier, noise, cost = draw_outliers(keys[4], system, heads, track.outlier_rate, rough, noise)
     tail_prior = problem.prior.lurch_weights()
-    tail, lurch = draw_lurches(keys[5], system, heads, track.tail, tail_prior, noise)
+    tail, lurch, more = draw_lurches(keys[5], system, heads, tail_prior, noise)
 
     used = sizes > 0
     n_odd = ((outlier > 0) & (jnp.arange(problem.size) < problem.n_nodes)).sum()
@@ -153,7 +154,7 @@ def _update_signal(
     ]
     gammas = gamma(keys[6], jnp.array(counts))
     outlier_rate, share = gammas[:, 0] / gammas.sum(axis=1)
-    return track._replace(
+    track = track._replace(
         baseline=draw_baseline(keys[7], signal, track, used),
         share=share,
         outlier=outlier,
@@ -161,4 +162,5 @@ def _update_signal(
         lurch=lurch,
         tail=tail,
         smooth=smooth * spread,
-    ), nudges
+    )
+    return track, nudges, cost + more + problem.prior.log_density(scales, problem.n_nodes)

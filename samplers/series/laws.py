@@ -11,7 +11,7 @@ from jax import Array
 
 # The variance that an outlier of each grade adds. The shares give the tails of a Cauchy law.
 OUTLIER_VARIANCES = np.append(0.0, 9.0 * 25.0 ** np.arange(5))
-_OUTLIER_SHARES = 0.2 ** np.arange(5) / (0.2 ** np.arange(5)).sum()
+OUTLIER_SHARES = 0.2 ** np.arange(5) / (0.2 ** np.arange(5)).sum()
 
 # How many steps the noise takes along an edge with a lurch of each grade.
 LURCH_STEPS = 10.0 ** np.arange(4)
@@ -37,7 +37,7 @@ class Scales(NamedTuple):
     log_frequency
         Of the background, in radians a node.
     log_tau
-        Of the levels' spread about the baseline, in units of the noise.
+        Of the levels' spread about the baseline, in units of `wander`.
     """
 
     log_sigma: Array
@@ -61,9 +61,9 @@ class Oscillator(NamedTuple):
     rate: Array
 
     @classmethod
-    def of(cls, swell: Array, log_frequency: Array) -> "Oscillator":
-        """Return the oscillator of a signal."""
-        frequency, variance = jnp.exp(log_frequency), amplitude(swell) ** 2
+    def of(cls, amplitude: Array | float, log_frequency: Array) -> "Oscillator":
+        """Return the oscillator whose value has this standard deviation."""
+        frequency, variance = jnp.exp(log_frequency), jnp.square(amplitude)
         rate = variance * 2 * frequency**2 / (2 - frequency)
         push = rate * frequency * (2 - frequency - frequency**2 / 2)
         return cls(frequency, frequency**2, push, variance, rate)
@@ -79,6 +79,16 @@ def amplitude(swell: Array) -> Array:
     return jnp.expm1(jnp.clip(swell, 0.0, _MOST_SWELL))
 
 
+def wander(memory: Array, swell: Array) -> Array:
+    """Return the variance of the noise and the background together."""
+    return 1 / (1 - correlation(memory) ** 2) + amplitude(swell) ** 2
+
+
+def level_spread(scales: Scales) -> Array:
+    """Return the variance of a region's level about the baseline."""
+    return jnp.exp(2 * scales.log_tau) * wander(scales.memory, scales.swell)
+
+
 def noise_steps(memory: Array) -> tuple[Array, Array, Array]:
     """Return the share of the noise that lasts and the variance that joins it, for each lurch.
 
@@ -92,7 +102,7 @@ def noise_steps(memory: Array) -> tuple[Array, Array, Array]:
 def outlier_probabilities(rate: Array) -> Array:
     """Return the probability of each grade of outlier, along a new last axis."""
     rate = jnp.asarray(rate)[..., None]
-    return jnp.concatenate([1 - rate, rate * _OUTLIER_SHARES], axis=-1)
+    return jnp.concatenate([1 - rate, rate * OUTLIER_SHARES], axis=-1)
 
 
 def frequency_range(n_nodes: Array | int) -> tuple[Array, Array]:

@@ -17,13 +17,12 @@ DIRECTIONS = np.array(
         [0, 0, 1, 0, 0],
         [0, 0, 0, 1, 0],
         [0, 0, 1, -1.5, 0],  # the background keeps its roughness
-        [1, 0, -1, 0, -1],  # the noise alone changes its size
+        [1, 0, -1, 0, 0],  # the noise alone changes its size
         [1, 0, 0, 0, 0],
         [0, 0, 0, 0, 1],
     ]
 )
-_FILTERED = DIRECTIONS[:, 1:4].any(axis=1)
-_LEAP_SHARE, _LEAP = 0.25, 2.0  # some steps are long whatever was adapted, to reach other modes
+_LEAP_SHARE, _LEAP = 0.3, 2.5  # some steps are long whatever was adapted, to reach other modes
 
 
 def move_scales(
@@ -32,25 +31,32 @@ def move_scales(
     """Step along each direction. Return the scales, their totals and how to adapt the steps."""
     step_key, lot_key = jax.random.split(key)
     lots = jax.random.uniform(lot_key, (2, len(DIRECTIONS)))
-    leaps = lots[0] < _LEAP_SHARE
+    leaps, count = lots[0] < _LEAP_SHARE, heads.sum()
     lengths = jnp.where(leaps, _LEAP, jnp.exp(log_steps)) * normal(step_key, leaps.shape)
 
-    def attempt(state: tuple, each: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
-        step, filtered, lot = each
+    def attempt(state: tuple, each: tuple[Array, Array]) -> tuple[tuple, Array]:
+        step, lot = each
         moved = track._replace(scales=Scales(*(state[0] + step)))
         log_prior = problem.prior.log_density(moved.scales, problem.n_nodes)
+        stale = (state[2] == -jnp.inf) | _changes_filter(Scales(*state[0]), moved.scales)
         totals = lax.cond(
-            filtered & (log_prior > -jnp.inf),
+            stale & (log_prior > -jnp.inf),
             lambda: totals_of(problem, signal, moved, heads),
             lambda: state[1],
         )
-        density = log_prior + log_marginals(problem, moved, totals).sum()
+        density = log_prior + log_marginals(problem, moved, totals, count).sum()
         accept = jnp.log(lot) < density - state[2]
         return choose(accept, (state[0] + step, totals, density), state), accept
 
     # A first step of 0 finds the density at the start, with no second copy of the filter.
     steps = jnp.pad(lengths[:, None] * DIRECTIONS, ((1, 0), (0, 0)))
     start = (jnp.stack(track.scales), jnp.zeros((problem.capacity, 10)), jnp.array(-jnp.inf))
-    attempts = (steps, jnp.append(True, _FILTERED), jnp.append(1.0, lots[1]))
-    (point, totals, _), accepted = lax.scan(attempt, start, attempts)
+    (point, totals, _), accepted = lax.scan(attempt, start, (steps, jnp.append(1.0, lots[1])))
     return Scales(*point), totals, jnp.where(leaps, 0.0, accepted[1:] - 0.4)
+
+
+def _changes_filter(old: Scales, new: Scales) -> Array:
+    reshaped = (old.swell != new.swell) | (old.log_frequency != new.log_frequency)
+    return ((old.memory != new.memory) & (jnp.maximum(old.memory, new.memory) > 0)) | (
+        reshaped & (jnp.maximum(old.swell, new.swell) > 0)
+    )

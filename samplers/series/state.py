@@ -32,7 +32,7 @@ class Prior(NamedTuple):
     clean
         The rate of outliers is Beta(1, clean).
     lurching
-        The probability that the noise has lurches at all.
+        How probable each of `LURCH_RATIOS` is beside the one before it.
     """
 
     c: ArrayLike = 0.5
@@ -45,12 +45,12 @@ class Prior(NamedTuple):
     swell_center: ArrayLike = -2.0
     swell_spread: ArrayLike = 2.0
     clean: ArrayLike = 50.0
-    lurching: ArrayLike = 1e-3
+    lurching: ArrayLike = 0.6
 
     def lurch_weights(self) -> Array:
         """Return the probability of each of `LURCH_RATIOS`."""
-        on = jnp.asarray(self.lurching)
-        return jnp.where(LURCH_RATIOS > 0, on / (len(LURCH_RATIOS) - 1), 1 - on)
+        weights = self.lurching ** jnp.arange(len(LURCH_RATIOS))
+        return weights / weights.sum()
 
     def log_density(self, scales: Scales, n_nodes: Array) -> Array:
         """Return the log density of a signal's scales, up to a constant."""
@@ -100,7 +100,8 @@ class Problem(NamedTuple):
     salience : (size,)
         Positive weights with which edges are proposed as the ends of a region.
     guess : (size,)
-        The first nodes of the regions of a rough fit, for chains to start from.
+        The first nodes of the regions of a rough fit, for chains to start from. With none, not
+        even node 0, they start from one region, whose noise and background explain all.
     """
 
     signals: Signal
@@ -176,8 +177,8 @@ class Position(NamedTuple):
 
 
 def padded_size(n_nodes: int) -> int:
-    """Return the length that a series is padded to: 128, 512, or a power of two from 1,024."""
-    return 128 if n_nodes <= 128 else max(512, 1 << int(np.ceil(np.log2(n_nodes))))
+    """Return the length that a series is padded to: a power of two, from 512."""
+    return max(512, 1 << int(np.ceil(np.log2(n_nodes))))
 
 
 def capacity_for(size: int) -> int:

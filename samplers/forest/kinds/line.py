@@ -82,7 +82,9 @@ class Line(Kind):
         form_key, variance_key, value_key = jax.random.split(key, 3)
         law = self._posterior(Sums(*totals.T))
         sloped = jax.random.bernoulli(form_key, jax.nn.sigmoid(law.log_sloped - law.log_flat))
-        variance = jnp.where(sloped, law.sloped_rate, law.flat_rate) / gamma(variance_key, law.shape)
+        variance = jnp.where(sloped, law.sloped_rate, law.flat_rate) / gamma(
+            variance_key, law.shape
+        )
         shocks = jnp.sqrt(variance) * normal(value_key, (2, len(totals)))
         slope = jnp.where(sloped, law.slope + shocks[0] / jnp.sqrt(law.slope_precision), 0.0)
         level = self.center + law.level - law.lean * slope + shocks[1] / jnp.sqrt(law.precision)
