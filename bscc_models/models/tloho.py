@@ -14,6 +14,7 @@ from bscc_models.models.scales import sample_precision
 from samplers.forest.prior import log_cut_probabilities, log_partition_probability, random_partition
 from samplers.forest.topology import Topology
 from samplers.tloho import BinomialCounts, GaussianMeans, PoissonCounts, Problem, Regression
+from samplers.tloho.denoising import NodeData, NodeSums
 from samplers.tloho.state import Likelihood
 
 
@@ -96,27 +97,34 @@ def _regression(data: Regression, values: Array, sigma: Array) -> None:
 
 @_observe.register
 def _gaussian(data: GaussianMeans, values: Array, sigma: Array) -> None:
-    weight, total = _exposures(data), data.features[:, 2]
-    law = dist.Normal(data.offset + values, sigma / jnp.sqrt(weight))
-    _observe_nodes(data, law, data.offset + total / weight)
+    weight = _exposures(data)
+    law = dist.Normal(_baseline(data) + values, sigma / jnp.sqrt(weight))
+    _observe_nodes(data, law, data.offset + NodeSums.of(data.features).total / weight)
 
 
 @_observe.register
 def _poisson(data: PoissonCounts, values: Array, sigma: Array) -> None:
-    law = dist.Poisson(_exposures(data) * jnp.exp(data.offset + values))
-    _observe_nodes(data, law, data.features[:, 2])
+    law = dist.Poisson(_exposures(data) * jnp.exp(_baseline(data) + values))
+    _observe_nodes(data, law, NodeSums.of(data.features).total)
 
 
 @_observe.register
 def _binomial(data: BinomialCounts, values: Array, sigma: Array) -> None:
-    law = dist.Binomial(_exposures(data), logits=data.offset + values)
-    _observe_nodes(data, law, data.features[:, 2])
+    law = dist.Binomial(_exposures(data), logits=_baseline(data) + values)
+    _observe_nodes(data, law, NodeSums.of(data.features).total)
 
 
-def _exposures(data: Likelihood) -> Array:
-    return jnp.where(data.features[:, 1] > 0, data.features[:, 1], 1.0)
+def _baseline(data: NodeData) -> Array:
+    if data.baseline is None:
+        return data.offset
+    return data.offset + numpyro.sample("intercept", dist.Normal(*data.baseline))
 
 
-def _observe_nodes(data: Likelihood, law: dist.Distribution, y: Array) -> None:
+def _exposures(data: NodeData) -> Array:
+    exposure = NodeSums.of(data.features).exposure
+    return jnp.where(exposure > 0, exposure, 1.0)
+
+
+def _observe_nodes(data: NodeData, law: dist.Distribution, y: Array) -> None:
     with numpyro.plate("node", len(y)):
-        numpyro.sample("y", law.mask(data.features[:, 1] > 0), obs=y)
+        numpyro.sample("y", law.mask(NodeSums.of(data.features).exposure > 0), obs=y)

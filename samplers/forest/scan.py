@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from samplers.forest.clusters import Clusters, Slots, label_pieces, log_cut_odds
-from samplers.forest.fit import Fit
+from samplers.forest.fit import Fit, Profile
 from samplers.forest.loops import add, get, one_kernel, put, repeat, when
 from samplers.forest.topology import Topology
 from samplers.random.streams import two_uniforms
@@ -21,6 +21,42 @@ class _State(NamedTuple):
     fit: Fit
     count: Array  # type: ignore[assignment]
     peak: Array
+
+
+class Edge(NamedTuple):
+    """An edge of the forest, between the branch below it and the rest of the cluster above.
+
+    Attributes
+    ----------
+    size, rest : scalar
+        Their numbers of nodes.
+    own, joined : scalar
+        Their values.
+    prior : scalar
+        The prior precision of the branch's value when it is cut off.
+    rent : scalar
+        What the prior charges for each node of the cluster above.
+    """
+
+    is_cut: Array
+    size: Array
+    rest: Array
+    own: Array
+    joined: Array
+    prior: Array
+    rent: Array
+
+
+def weigh_cut(profile: Profile, edge: Edge, shock: Array) -> tuple[Array, Array, Array]:
+    """Return the branch's value when cut off, drawn from ``shock`` if it is new, and the odds.
+
+    But for the partition's prior, the odds are exp(the second) × √(the third).
+    """
+    mean, tightness = profile.approximate(edge.prior)
+    value = jnp.where(edge.is_cut, edge.own, mean + shock / jnp.sqrt(tightness))
+    squares = tightness * (value - mean) ** 2 - edge.prior * value**2
+    log_split = profile.gain(edge.joined, value) + squares / 2 + edge.size * edge.rent
+    return value, log_split, edge.prior * edge.rest / (tightness * (edge.rest + edge.size))
 
 
 def scan_cuts(
@@ -88,16 +124,9 @@ def _scan(
         rest = get(state.sizes, upper) - jnp.where(is_cut, 0.0, size)
         prior = size * get(precision, node) / spread
         own, joined = get(slots.value, get(labels, node)), get(slots.value, upper)
-        profile = state.fit.profile(totals, own)
-        mean, tightness = profile.approximate(prior)
-        value = jnp.where(is_cut, own, mean + ndtri(quantile) / jnp.sqrt(tightness))
-        log_split = (
-            get(odds, state.count - is_cut)
-            + profile.gain(joined, value)
-            + (tightness * (value - mean) ** 2 - prior * value**2) / 2
-            + size * get(rent, upper)
-        )
-        roots = prior * rest / (tightness * (rest + size))  # the normal constants, squared
+        edge = Edge(is_cut, size, rest, own, joined, prior, get(rent, upper))
+        value, log_split, roots = weigh_cut(state.fit.profile(totals, own), edge, ndtri(quantile))
+        log_split += get(odds, state.count - is_cut)
         sign = jnp.where(is_cut, -1, 1).astype(jnp.int32)
         bar = jnp.log(threshold**2 * jnp.where(is_cut, roots, 1 / roots))
         toggles = (above != node) & (bar < 2 * sign * log_split)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from samplers.forest.clusters import Clusters
 from samplers.forest.fit import Fit
-from samplers.forest.loops import get, one_kernel, put, repeat, when
+from samplers.forest.loops import add, get, one_kernel, put, repeat, when
 from samplers.forest.topology import Topology, step_from
 from samplers.random.streams import two_uniforms
 
@@ -60,18 +60,26 @@ class _FixedValues(NamedTuple):
     fit: Fit
 
     def offer(self, branch: Branch, labels: Array) -> tuple[Array, tuple]:
-        _, size, own, new = branch
+        _, _, own, new = branch
         change = branch.total(self.features), get(self.value, own), get(self.value, new)
-        smaller, larger = get(self.sizes, own) - size, get(self.sizes, new) + size
-        resized = smaller * larger / ((smaller + size) * (larger - size))
-        log_ratio = self.fit.profile(*change[:2]).gain(*change[1:]) + jnp.log(resized) / 2
-        log_ratio += size * (get(self.rent, own) - get(self.rent, new))
-        return log_ratio, (change, smaller, larger)
+        gain = self.fit.profile(*change[:2]).gain(*change[1:])
+        return gain + log_resizing(branch, self.sizes, self.rent), change
 
     def accept(self, branch: Branch, note: tuple) -> Self:
-        change, smaller, larger = note
-        sizes = put(put(self.sizes, branch.own, smaller), branch.new, larger)
-        return self._replace(sizes=sizes, fit=self.fit.moved(*change))
+        return self._replace(sizes=resized(branch, self.sizes), fit=self.fit.moved(*note))
+
+
+def log_resizing(branch: Branch, sizes: Array, rent: Array) -> Array:
+    """Return the change in the values' normal prior, whose precision grows with the size."""
+    _, size, own, new = branch
+    smaller, larger = get(sizes, own) - size, get(sizes, new) + size
+    ratio = smaller * larger / ((smaller + size) * (larger - size))
+    return jnp.log(ratio) / 2 + size * (get(rent, own) - get(rent, new))
+
+
+def resized(branch: Branch, sizes: Array) -> Array:
+    """Return the clusters' sizes after the move."""
+    return add(add(sizes, branch.own, -branch.size), branch.new, branch.size)
 
 
 class _State(NamedTuple):

@@ -71,6 +71,25 @@ def leaves_first(parent: Array) -> Array:
 
 
 @one_kernel
+def meeting_points(graph: Topology, parent: Array, order: Array) -> Array:
+    """Return, for each edge of the graph, the lowest node of the forest above both its ends."""
+    rank = repeat(len(order), lambda index, rank: put(rank, get(order, index), index), order)
+    above = repeat(
+        len(order), lambda v, up: put(up, get(rank, v), get(rank, get(parent, v))), order
+    )
+
+    def climb(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.maximum(*pair), get(above, jnp.minimum(*pair))
+
+    def meet(edge: Array, found: Array) -> Array:
+        one, other = (get(rank, end) for end in get(graph.edges, edge))
+        top = lax.while_loop(lambda pair: pair[0] != pair[1], climb, (one, other))[0]
+        return put(found, edge, get(order, top))
+
+    return repeat(graph.n_edges, meet, jnp.zeros(len(graph.edges), jnp.int32))
+
+
+@one_kernel
 def _random_roots(stream: Array, graph: Topology) -> tuple[Array, Array]:
     def draw(component: Array, state: tuple) -> tuple:
         stream, uniform, _ = two_uniforms(state[0])

@@ -13,13 +13,13 @@ from samplers.forest.fit import Fit
 from samplers.forest.jump import JumpTarget
 from samplers.forest.loops import repeat
 from samplers.pytree import Pytree
-from samplers.tloho.denoising import NodeData
+from samplers.tloho.denoising import NodeData, NodeSums
 from samplers.tloho.scales import draw_tau
 from samplers.tloho.state import Position, Prior
 
 
 @dataclass(frozen=True)
-class _CountFit(Pytree):
+class CountFit(Pytree):
     """A natural exponential family, with log likelihood y η - exposure b(η) at η = offset + θ."""
 
     offset: Array
@@ -32,15 +32,18 @@ class _CountFit(Pytree):
     def estimate(self, y: Array, exposure: Array) -> tuple[Array, Array]:
         """Return a finite estimate of η and its precision."""
 
-    def profile(self, totals: Array, value: Array) -> "_CountProfile":
-        return _CountProfile(self, *(jnp.maximum(totals[..., column], 0.0) for column in (1, 2)))
+    def profile(self, totals: Array, value: Array) -> "CountProfile":
+        sums = NodeSums.of(totals)
+        return CountProfile(self, jnp.maximum(sums.exposure, 0.0), jnp.maximum(sums.total, 0.0))
 
     def moved(self, totals: Array, old: Array, new: Array) -> Self:
         return self
 
 
-class _CountProfile(NamedTuple):
-    family: _CountFit
+class CountProfile(NamedTuple):
+    """The log likelihood of a count, as a function of θ."""
+
+    family: CountFit
     exposure: Array
     y: Array
 
@@ -62,7 +65,9 @@ class _CountProfile(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _PoissonFit(_CountFit):
+class PoissonFit(CountFit):
+    """b is the exponential."""
+
     def cumulant(self, eta: Array) -> tuple[Array, Array, Array]:
         rate = jnp.exp(eta)
         return rate, rate, rate
@@ -72,7 +77,9 @@ class _PoissonFit(_CountFit):
 
 
 @dataclass(frozen=True)
-class _BinomialFit(_CountFit):
+class BinomialFit(CountFit):
+    """b is the softplus."""
+
     def cumulant(self, eta: Array) -> tuple[Array, Array, Array]:
         chance = jax.nn.sigmoid(eta)
         return jax.nn.softplus(eta), chance, chance * jax.nn.sigmoid(-eta)
@@ -99,6 +106,8 @@ class _Counts(NodeData):
     def update_values(self, key: Array, position: Position, prior: Prior) -> tuple[Position, Array]:
         """Alternate draws from each value's normal approximation with random-walk steps."""
         step_key, threshold_key, tau_key = jax.random.split(key, 3)
+        if self.baseline is not None:
+            position = self._move_baseline(jax.random.fold_in(key, 3), position, *self.baseline)
         clusters, slots = position.clusters, position.clusters.slots
         profile = self.fit(position).profile(slots.totals, slots.value)
         steps = jax.random.normal(step_key, (4, clusters.capacity))
@@ -116,8 +125,22 @@ class _Counts(NodeData):
         clusters = clusters.with_slots(value=repeat(len(steps), step, slots.value))
         return draw_tau(tau_key, position._replace(clusters=clusters), prior), jnp.ones(())
 
-    def sites(self, position: Position) -> dict[str, Array]:
-        return {}
+    def _move_baseline(self, key: Array, position: Position, mean: Array, sd: Array) -> Position:
+        """Take a random-walk step with the values fixed, then draw it with the levels fixed."""
+        step_key, threshold_key = jax.random.split(key)
+        clusters, slots = position.clusters, position.clusters.slots
+        walk, shock = jax.random.normal(step_key, (2,))
+        profile = self.fit(position).profile(slots.totals, slots.value)
+        step = 2.4 * walk / jnp.sqrt(1 + NodeSums.of(self.features).total.sum())
+        log_ratio = profile.gain(slots.value, slots.value + step).sum()
+        log_ratio -= step * (position.intercept - mean + step / 2) / sd**2
+        level = position.intercept + step * (log_ratio > -jax.random.exponential(threshold_key))
+        tight = slots.size * slots.precision / position.spread
+        precision = tight.sum() + sd**-2
+        rise = (tight @ slots.value + (mean - level) / sd**2) / precision
+        rise += shock / jnp.sqrt(precision)
+        clusters = clusters.with_slots(value=(slots.value - rise) * clusters.active)
+        return position._replace(clusters=clusters, intercept=level + rise)
 
     def _propose(self, noise: Array, slots: Slots, position: Position) -> tuple[Array, ...]:
         """Return the values' log importance weights, new values, and the weights of those."""
@@ -139,7 +162,7 @@ class PoissonCounts(_Counts):
     """y ~ Poisson(exposure × exp(offset + θ))."""
 
     def fit(self, position: Position) -> Fit:
-        return _PoissonFit(self.offset)
+        return PoissonFit(self.offset + position.intercept)
 
 
 @dataclass(frozen=True)
@@ -147,4 +170,4 @@ class BinomialCounts(_Counts):
     """y ~ Binomial(exposure, logistic(offset + θ))."""
 
     def fit(self, position: Position) -> Fit:
-        return _BinomialFit(self.offset)
+        return BinomialFit(self.offset + position.intercept)

@@ -1,7 +1,7 @@
 """Likelihoods with one observation per node (X = I), and the Gaussian one among them."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,25 @@ from samplers.tloho.state import Likelihood, Position, Prior
 _GRID = np.arange(-60.0, 60.0)  # of log precisions, one apart
 
 
+class NodeSums(NamedTuple):
+    """The features of nodes, or their totals over clusters, by name."""
+
+    size: Array
+    exposure: Array
+    total: Array
+
+    @classmethod
+    def of(cls, features: Array) -> Self:
+        return cls(*(features[..., column] for column in range(3)))
+
+
 class _GaussianFit(NamedTuple):
     sigma2: Array
+    intercept: Array
 
     def profile(self, totals: Array, value: Array) -> Quadratic:
-        return Quadratic(totals[..., 1] / self.sigma2, totals[..., 2] / self.sigma2)
+        _, weight, total = NodeSums.of(totals)
+        return Quadratic(weight / self.sigma2, (total - self.intercept * weight) / self.sigma2)
 
     def moved(self, totals: Array, old: Array, new: Array) -> Self:
         return self
@@ -36,12 +50,15 @@ class NodeData(Likelihood):
     Attributes
     ----------
     features : (p, 3)
-        1, the exposure, and y. The last two are 0 at a missing node, which is thereby
-        integrated out.
+        The `NodeSums` 1, the exposure, and y. The last two are 0 at a missing node, which is
+        thereby integrated out.
+    baseline : (mean, standard deviation), optional
+        The normal prior of an ``intercept`` that is added to the offset. The paper has none.
     """
 
     features: Array
     offset: Array
+    baseline: tuple[Any, Any] | None = None
 
     @classmethod
     def of(cls, y: ArrayLike, exposure: ArrayLike = 1.0, offset: float = 0.0) -> Self:
@@ -49,6 +66,9 @@ class NodeData(Likelihood):
         y = np.asarray(y, float)
         observed = np.where(np.isnan(y), 0.0, np.broadcast_arrays(exposure, y))
         return cls(np.column_stack([np.ones(len(y)), *observed]), np.float64(offset))  # type: ignore[arg-type]
+
+    def sites(self, position: Position) -> dict[str, Array]:
+        return {} if self.baseline is None else {"intercept": position.intercept}
 
 
 @dataclass(frozen=True)
@@ -60,11 +80,11 @@ class GaussianMeans(NodeData):
         return super().of(np.multiply(exposure, np.subtract(y, offset)), exposure, offset)
 
     def first_noise(self, prior: Prior) -> Array:
-        _, weight, total = self.features.sum(axis=0)
+        _, weight, total = NodeSums.of(self.features.sum(axis=0))
         return self._scatter(total / weight) / self._n_seen + prior.noise_rate
 
     def fit(self, position: Position) -> _GaussianFit:
-        return _GaussianFit(position.sigma2)
+        return _GaussianFit(position.sigma2, position.intercept)
 
     def jump_target(self, position: Position, prior: Prior) -> JumpTarget:
         """Integrate out each cluster's value and λ, given σ² and τ (the paper's A1.3).
@@ -97,9 +117,18 @@ class GaussianMeans(NodeData):
     def update_values(self, key: Array, position: Position, prior: Prior) -> tuple[Position, Array]:
         scale_key, value_key = jax.random.split(key)
         clusters = position.clusters
-        _, weight, total = clusters.slots.totals.T
+        _, weight, total = NodeSums.of(clusters.slots.totals)
         mean = jnp.where(weight > 0, total / weight, 0.0)
         scatter = self._scatter(mean[clusters.labels])
+        if self.baseline is not None:  # drawn with the values integrated out
+            centre, sd = self.baseline
+            say = weight / (
+                position.sigma2 * (1 + weight * value_variances(clusters, position.tau))
+            )
+            precision, shock = say.sum() + sd**-2, jax.random.normal(jax.random.fold_in(key, 2))
+            level = (say @ mean + centre / sd**2) / precision + shock / jnp.sqrt(precision)
+            position = position._replace(intercept=level)
+            mean, total = mean - level, total - level * weight
 
         def collapse(tau: Array) -> tuple[Array, Array, Array]:
             variances = value_variances(clusters, tau)
@@ -115,12 +144,12 @@ class GaussianMeans(NodeData):
         return position._replace(clusters=clusters), probability
 
     def sites(self, position: Position) -> dict[str, Array]:
-        return {"sigma2": position.sigma2}
+        return {"sigma2": position.sigma2, **super().sites(position)}
 
     @property
     def _n_seen(self) -> Array:
-        return jnp.sum(self.features[:, 1] > 0)
+        return jnp.sum(NodeSums.of(self.features).exposure > 0)
 
     def _scatter(self, means: Array) -> Array:
-        _, weight, total = self.features.T
+        _, weight, total = NodeSums.of(self.features)
         return jnp.sum(jnp.where(weight > 0, (total - weight * means) ** 2 / weight, 0.0))

@@ -5,24 +5,21 @@ from typing import Literal, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from samplers.forest.clusters import Clusters, Slots, empty_slots, retally
+from samplers.forest.clusters import retally
 from samplers.forest.jump import FOREST_SHARE, jump
 from samplers.forest.loops import repeat
-from samplers.forest.prior import random_partition
 from samplers.forest.scan import scan_cuts
 from samplers.forest.shift import shift_boundaries
 from samplers.forest.spanning import leaves_first, minimum_forest, uniform_forest
 from samplers.kernel import SweepKernel
 from samplers.random.streams import light_key, open_stream
-from samplers.scales import Scales
 from samplers.tloho.scales import trade_scales, update_local_scales
+from samplers.tloho.slots import first_position, is_full, region_sites, with_room
 from samplers.tloho.state import Position, Problem
 
 MOST_CLUSTERS = 2**15 - 1  # labels are stored in 16 bits
-_FIRST_CUTS = 12  # a chain starts with up to this many
 _SETTLING_SWEEPS = 100  # a chain sheds many clusters at first, which is no reason to grow
 _TAU_ACCEPTANCE = 0.35
 
@@ -66,29 +63,9 @@ class TLoHoKernel(SweepKernel):
             )
 
     def start(self, key: Array, problem: Problem) -> Position:
-        """Start from a random partition of random size, and a τ spread around τ₀."""
-        graph, features = problem.graph, problem.data.features
-        capacity = min(self.capacity, graph.n_nodes)
-        partition_key, size_key = jax.random.split(light_key(key))
-        share, level = jax.random.uniform(size_key, (2,))
-        room = jnp.clip(capacity - graph.n_components, 0, _FIRST_CUTS)
-        n_cuts = (share * (room + 1)).astype(jnp.int32)
-        parent, order, labels = random_partition(partition_key, graph, n_cuts)
-        slots = empty_slots((capacity,), features.shape[1])
-        return Position(
-            clusters=retally(Clusters(labels, labels.max() + 1, slots), features),
-            parent=parent,
-            order=order,
-            # More components than slots cannot be represented; NaN stops the run.
-            tau=jnp.where(
-                labels.max() < capacity, problem.prior.tau0 * 30 ** (level - 0.3), np.nan
-            ),
-            sigma2=problem.data.first_noise(problem.prior),
-            intercept=jnp.zeros(()),
-            auxiliary=jnp.ones(capacity),
-            log_step=jnp.zeros(()),
-            peak=jnp.int32(0),
-        )
+        graph, data, prior, _ = problem
+        position = first_position(key, graph, data.features, self.capacity, prior)
+        return position._replace(sigma2=data.first_noise(prior))
 
     def sweep(
         self, key: Array, position: Position, problem: Problem, iteration: Array, warming: Array
@@ -111,39 +88,18 @@ class TLoHoKernel(SweepKernel):
         return position, {
             **stats,
             "tau_acceptance": probability,
-            "capacity_reached": jnp.asarray(_is_full(position)),
+            "capacity_reached": jnp.asarray(is_full(position)),
         }
 
     def sites(self, position: Position, problem: Problem) -> dict[str, Array]:
-        clusters = position.clusters
-        scales = Scales(clusters.slots.precision, position.auxiliary)
-        local = problem.prior.shrinkage.sites(scales)
-        return {
-            "labels": clusters.labels.astype(jnp.int16),
-            "n_clusters": clusters.count,
-            "tau": position.tau,
-            "cluster_value": clusters.slots.value,
-            **{f"local_{name}": value for name, value in local.items()},
-            **problem.data.sites(position),
-        }
+        return {**region_sites(position, problem.prior), **problem.data.sites(position)}
 
     def grow(self, before: Position, after: Position) -> tuple[Self, Position] | None:
-        """Make more room if the chain was ever full. Compiling is dear, so it is a lot more."""
-        present = after.clusters.capacity
-        capacity = min(3 * present, self.max_capacity, len(after.parent))
-        if capacity <= present or not _is_full(after):
+        """Make more room if the chain was ever full."""
+        roomier = with_room(before, after, self.max_capacity)
+        if roomier is None:
             return None
-
-        def padded(array: Array, fill: float) -> np.ndarray:
-            extra = np.full((capacity - present, *array.shape[1:]), fill)
-            return np.concatenate([array, extra])
-
-        slots = Slots(*map(padded, before.clusters.slots, (0.0, 1.0, 0.0)))  # type: ignore[arg-type]
-        roomier = before._replace(
-            clusters=before.clusters._replace(slots=slots),
-            auxiliary=padded(before.auxiliary, 1.0),  # type: ignore[arg-type]
-        )
-        return replace(self, capacity=capacity), roomier
+        return replace(self, capacity=roomier.clusters.capacity), roomier
 
     def _printed_move(
         self, key: Array, position: Position, problem: Problem
@@ -234,8 +190,3 @@ def _jump(key: Array, position: Position, problem: Problem) -> tuple[Position, A
 
 def _noting_peak(position: Position) -> Position:
     return position._replace(peak=jnp.maximum(position.peak, position.clusters.count))
-
-
-def _is_full(position: Position) -> Array:
-    capacity = position.clusters.capacity
-    return (position.peak >= capacity) & (capacity < len(position.parent))

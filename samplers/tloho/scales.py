@@ -40,8 +40,8 @@ def update_tau_and_noise(
     step_key, threshold_key, noise_key = jax.random.split(key, 3)
     proposed = position.tau * jnp.exp(jnp.exp(position.log_step) * jax.random.normal(step_key))
     old, new = collapse(position.tau), collapse(proposed)
-    log_ratio = log_evidence(new[0], new[1], n_rows, prior) + _log_tau_prior(proposed, prior)
-    log_ratio -= log_evidence(old[0], old[1], n_rows, prior) + _log_tau_prior(position.tau, prior)
+    log_ratio = log_evidence(new[0], new[1], n_rows, prior) + log_tau_prior(proposed, prior)
+    log_ratio -= log_evidence(old[0], old[1], n_rows, prior) + log_tau_prior(position.tau, prior)
     probability = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
     accepted = jax.random.uniform(threshold_key) < probability
     tau, kept = choose(accepted, (proposed, new), (position.tau, old))
@@ -66,7 +66,7 @@ def trade_scales(key: Array, position: Position, prior: Prior) -> Position:
     log_factors = jnp.stack([jnp.zeros(()), log_factor])
     log_w = jnp.log(clusters.slots.precision) + 2 * log_factors[:, None]
     local = prior.shrinkage.log_density(log_w, jnp.ones_like(log_w))
-    old, new = _log_tau_prior(position.tau * jnp.exp(log_factors), prior) + jnp.sum(
+    old, new = log_tau_prior(position.tau * jnp.exp(log_factors), prior) + jnp.sum(
         local, axis=1, where=clusters.active
     )
     accepted = jnp.log(jax.random.uniform(threshold_key)) < new - old
@@ -98,6 +98,6 @@ def _slice_horseshoe(key: Array, precision: Array, norm: Array, law: Horseshoe) 
     return Scales(precision, -jnp.log(spare) / (1 + law.scale**2 * precision))
 
 
-def _log_tau_prior(tau: Array, prior: Prior) -> Array:
+def log_tau_prior(tau: Array, prior: Prior) -> Array:
     """Return the density of log τ, up to a constant."""
     return jnp.log(tau) - jnp.log1p((tau / prior.tau0) ** 2)
