@@ -2,6 +2,7 @@
 
 from bscc_models.models.clustering import convex_clustering, normalized_convex_clustering
 from bscc_models.models.kinds import regions_of_kind
+from bscc_models.models.maps import map_model, noisy_regions
 from bscc_models.models.network import network_glm
 from bscc_models.models.scales import sample_precision
 from bscc_models.models.series import series
@@ -11,7 +12,9 @@ from bscc_models.models.tloho import ForestPartition, tloho
 __all__ = [
     "ForestPartition",
     "convex_clustering",
+    "map_model",
     "network_glm",
+    "noisy_regions",
     "normalized_convex_clustering",
     "regions_of_kind",
     "sample_precision",

@@ -1,0 +1,82 @@
+"""Moves of border nodes between regions, under the exact likelihood."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from samplers.forest.clusters import retally
+from samplers.forest.loops import add, get, one_kernel, repeat
+from samplers.forest.shift import Branch, log_resizing, move_branches, resized
+from samplers.maps.response import Response
+from samplers.maps.state import MapPosition
+
+
+class _Ledger(NamedTuple):
+    response: Response
+    pull: Array
+    value: Array
+    rent: Array  # what the prior charges per node
+    sizes: Array
+    weighted: Array  # the noise, times the root of its weight
+    level: Array
+
+    def offer(self, branch: Branch, labels: Array) -> tuple[Array, Array]:
+        """Add up the gains of moving the nodes one after another."""
+        nodes, size, own, new = branch
+        response, change = self.response, get(self.value, new) - get(self.value, own)
+        graph, precision = response.graph, response.precision
+
+        def gain_at(index: Array, total: Array) -> Array:
+            node = get(nodes, index)
+            start = get(graph.first, node)
+
+            def neighbor(offset: Array, around: Array) -> Array:
+                other = get(graph.neighbors, start + offset)
+                gone = repeat(index, lambda i, hit: hit | (get(nodes, i) == other), jnp.bool_(0))
+                return around + get(self.weighted, other) - gone * change * get(self.pull, other)
+
+            around = repeat(get(graph.first, node + 1) - start, neighbor, jnp.zeros(()))
+            step, level = change * get(self.pull, node), get(self.level, node)
+            strain = get(precision.diagonal, node) * (get(self.weighted, node) - step / 2)
+            total += step * (strain - precision.coupling * around)
+            here, after = response.data.at(node), level + (1 - get(response.grip, node)) * change
+            gain = here.log_likelihood(after) - here.log_likelihood(level)
+            return total + jnp.where(get(response.fitted, node), gain, 0.0)
+
+        return repeat(size, gain_at, log_resizing(branch, self.sizes, self.rent)), change
+
+    def accept(self, branch: Branch, change: Array) -> Self:
+        def move(index: Array, state: tuple) -> tuple:
+            node = get(branch.nodes, index)
+            rise = (1 - get(self.response.grip, node)) * change
+            return add(state[0], node, -change * get(self.pull, node)), add(state[1], node, rise)
+
+        weighted, level = repeat(branch.size, move, (self.weighted, self.level))
+        return self._replace(sizes=resized(branch, self.sizes), weighted=weighted, level=level)
+
+
+def shift_borders(
+    stream: Array, position: MapPosition, level: Array, response: Response, passes: Array
+) -> tuple[MapPosition, Array, Array]:
+    """Return the position, the levels and the number of nodes moved. The order is left stale."""
+    regions, root = position.regions, response.data.root_weight
+    slots = regions.clusters.slots
+    rent = slots.precision * slots.value**2 / (2 * regions.spread)
+    ledger = _Ledger(
+        response, response.pull, slots.value, rent, slots.size, position.noise * root, level
+    )
+    labels, parent, weighted, level, n_moved = _shift(
+        stream, regions.clusters.labels, regions.parent, ledger, passes
+    )
+    clusters = retally(regions.clusters._replace(labels=labels), jnp.ones((len(labels), 1)))
+    regions = regions._replace(clusters=clusters, parent=parent)
+    return position._replace(regions=regions, noise=weighted / root), level, n_moved
+
+
+@one_kernel
+def _shift(stream: Array, labels: Array, parent: Array, ledger: _Ledger, passes: Array) -> tuple:
+    labels, parent, ledger, n_moved = move_branches(
+        stream, labels, parent, ledger.response.graph, ledger, passes
+    )
+    return labels, parent, ledger.weighted, ledger.level, n_moved
