@@ -214,10 +214,10 @@ class BayesianEstimator(Estimator):
             raise InputError("This fit has no posterior draws. Fit with method='gibbs'.")
         return self.idata_
 
-    def _chain_settings(self, **defaults: int) -> dict[str, Any]:
+    def _chain_settings(self, seed: int | None = None, **defaults: int) -> dict[str, Any]:
         """Check the sampling arguments, set ``seed_``, and return ``run_chains``' keywords.
 
-        ``defaults`` stand in for arguments that are None.
+        ``defaults`` stand in for arguments that are None. A fit of several runs gives its ``seed``.
         """
         lowest = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "thinning": 1}
         settings = {}
@@ -226,7 +226,7 @@ class BayesianEstimator(Estimator):
             value = defaults.get(name) if value is None else value
             settings[name] = check_integer(name, value, low=low)
         check_integer("thinning", settings["thinning"], high=settings["num_samples"])
-        self.seed_ = draw_seed(self.random_state)
+        self.seed_ = draw_seed(self.random_state) if seed is None else seed
         return {**settings, "seed": self.seed_, "progress_bar": bool(self.progress_bar)}
 
     def _set_posterior(self, idata: "xr.DataTree", watch: Sequence[str] | None = None) -> None:

@@ -19,6 +19,7 @@ def to_datatree(
     log_likelihood: Arrays | None = None,
     posterior_predictive: Arrays | None = None,
     observed_data: Arrays | None = None,
+    constant_data: Arrays | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
     coords: Arrays | None = None,
 ) -> xr.DataTree:
@@ -28,7 +29,7 @@ def to_datatree(
     ----------
     posterior, sample_stats, log_likelihood, posterior_predictive : dict of arrays
         Each of shape (chain, draw, ...), such as the ``draws`` and ``stats`` of ``run_chains``.
-    observed_data : dict of arrays
+    observed_data, constant_data : dict of arrays
     dims : dict
         The names of each variable's axes after chain and draw, such as
         ``{"coef": ["feature"]}``. Other axes are called ``<variable>_dim_<k>``.
@@ -68,8 +69,8 @@ def to_datatree(
         "posterior_predictive": posterior_predictive,
     }
     groups = {name: dataset(group, ("chain", "draw")) for name, group in sampled.items() if group}
-    if observed_data:
-        groups["observed_data"] = dataset(observed_data, ())
+    fixed = {"observed_data": observed_data, "constant_data": constant_data}
+    groups |= {name: dataset(group, ()) for name, group in fixed.items() if group}
     return xr.DataTree.from_dict(groups)
 
 
@@ -82,8 +83,13 @@ def pooled(idata: xr.DataTree, name: str) -> np.ndarray:
 def per_draw(
     idata: xr.DataTree, values: np.ndarray, name: str, axis: str, labels: Any
 ) -> xr.DataArray:
-    """Label values that have one row for each pooled draw, as (chain, draw, ``axis``)."""
+    """Label values that have one row for each pooled draw, as (chain, draw, ``axis``).
+
+    A third axis of the values is the posterior's ``signal``.
+    """
     posterior = idata["posterior"]
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], axis: np.asarray(labels)}
-    shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    if values.ndim > 2:
+        coords["signal"] = posterior["signal"]
+    shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *values.shape[1:])
     return xr.DataArray(shaped, coords, tuple(coords), name)

@@ -7,9 +7,69 @@ import numpy as np
 from bscc_models._wording import counted
 from bscc_models.posterior.idata import pooled
 from bscc_models.posterior.verdict import Check
+from bscc_models.regions.misfit import fails
 from samplers.tloho.kernel import MOST_CLUSTERS
 
 MOST_DIVERGENCES = 0.02
+_AUTO = 'Use noise="auto", which allows for {}.'
+_RESCALE = "Transform y, such as by its logarithm"
+# What a failed check means; the remedy under the paper's model, and under the others.
+_FAULTS = {
+    "correlation along edges": (
+        "Neighbours' residuals have a correlation of {:.2f}, so some regions may be noise.",
+        _AUTO.format("correlated noise"),
+        'Use noise="correlated", or give period= if there is a season.',
+    ),
+    "slow variation left over": (
+        "The residuals drift over long distances, so the intervals are too narrow.",
+        _AUTO.format("a smooth background"),
+        "Add covariates that explain the drift, or give period= if there is a season.",
+    ),
+    "softness of borders": (
+        "The data change gradually where the fit has borders, which may be steps of a slope.",
+        _AUTO.format("a trend or a smooth background"),
+        'Use noise="correlated", or raise c for fewer regions.',
+    ),
+    "unevenness of spread": (
+        "The noise is wider in some places than in others, where the intervals are too narrow.",
+        _AUTO.format("outliers and, on a chain, changes of variance"),
+        f"{_RESCALE}, or give each node's precision as exposure.",
+    ),
+    "weight of tails": (
+        "The residuals have heavy tails (an excess kurtosis of {:.1f}).",
+        _AUTO.format("outliers"),
+        f"{_RESCALE}, or mark faulty values as missing.",
+    ),
+    "dispersion": (
+        "The counts' variance differs from their family's by {:+.0%}.",
+        _AUTO.format("overdispersion"),
+        'If they are not independent events, fit their rates with family="gaussian".',
+    ),
+    "regions of one or two nodes": (
+        "There are {:.0f} regions of one or two nodes, which may be outliers.",
+        _AUTO.format("outliers"),
+        "Raise c.",
+    ),
+    "noise over its least value": (
+        "The fitted noise is smaller than the rounding of the data, so ties made these regions.",
+        _AUTO.format("rounded values"),
+        "",
+    ),
+    "curvature": ("The response bends away from the fitted values.", "", ""),
+    "correlation of successive rows": (
+        "Successive rows' residuals have a correlation of {:.2f}, so the intervals are too narrow.",
+        "",
+        "",
+    ),
+}
+_MILD = ("weight of tails", "regions of one or two nodes")
+_REGRESSION_REMEDIES = {
+    "softness of borders": "Use SoftThresholdedGPRegressor, whose coefficients vary smoothly.",
+    "unevenness of spread": f"{_RESCALE}.",
+    "weight of tails": f"{_RESCALE}, or leave out faulty rows.",
+    "curvature": f"{_RESCALE}.",
+    "correlation of successive rows": "Fit the differences of successive rows, or fewer rows.",
+}
 
 
 def partition_checks(model: Any) -> list[Check]:
@@ -39,6 +99,26 @@ def partition_checks(model: Any) -> list[Check]:
             "this graph. Check that the graph's nodes match the data's.",
         ),
     ]
+
+
+def fit_checks(model: Any) -> list[Check]:
+    """Ask whether data from the fitted model would look like the real ones."""
+    hierarchy = getattr(model, "hierarchy_", "regression")
+    has_borders = model.n_clusters_ > model.graph_.components().max() + 1
+    checks = []
+    for name, (size, score) in model.fit_statistics_.items():
+        fault, *remedies = _FAULTS[name]
+        remedy = remedies[hierarchy != "paper"]
+        if hierarchy == "regression":
+            remedy = _REGRESSION_REMEDIES[name]
+        elif hierarchy == "paper" and model.noise == "auto":
+            remedy = 'Use noise="correlated".'
+        is_grave = hierarchy == "paper" and has_borders and name not in _MILD
+        advice = f"{fault.format(size)} {remedy}"
+        checks.append(
+            Check(name, size, not fails(name, size, score), advice, "poor" if is_grave else "fair")
+        )
+    return checks
 
 
 def field_checks(model: Any) -> list[Check]:

@@ -4,20 +4,23 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from scipy import stats
-from scipy.special import expit, logit
 
 from bscc_models.posterior.idata import per_draw, pooled
-from bscc_models.regions.observed import Signal, read_signal
-from bscc_models.regions.summaries import name_draws, summarize_regions
+from bscc_models.posterior.intervals import equal_tailed
+from bscc_models.regions.hierarchies import Denoised, arrange, sample_suitable, with_noise
+from bscc_models.regions.laws import inverse_link
+from bscc_models.regions.observed import Signal, choose_baseline, read_signal, varying
+from bscc_models.regions.summaries import name_draws, summarize_regions, watch_nodes
 from bscc_models.regions.tloho import TLoHo
-from bscc_models.validation import check_choice, check_number, constant_columns
+from bscc_models.validation import check_number
 from samplers.scales import ScalePrior
-from samplers.tloho import BinomialCounts, GaussianMeans, PoissonCounts
 
 
 class TLoHoDenoiser(TLoHo):
-    """Find the regions of a graph on which a noisy signal is level, many at a baseline.
+    """Find the regions of a graph on which a noisy signal is level.
+
+    Trends, correlated noise, outliers and overdispersion are learned along with the regions, so
+    that they are not mistaken for more of them.
 
     Parameters
     ----------
@@ -29,23 +32,36 @@ class TLoHoDenoiser(TLoHo):
         Measurements with variance σ² / exposure; counts with mean exposure × rate; or successes
         in ``exposure`` trials. Counts are clustered on the log or logit scale.
     prior : str or ScalePrior
-        As in `TLoHoRegressor`, like the keyword-only parameters.
+        As in `TLoHoRegressor`, like the keyword-only parameters after ``period``.
     baseline : float, "auto" or "overall"
-        The level that regions are shrunk towards, on the scale of ``signal_``. "overall" is the
-        data's mean or pooled rate; "auto" is that for counts, and 0 for measurements.
+        The level that signs refer to, on the scale of ``signal_``. "overall" is the data's mean
+        or pooled rate; "auto" is that for counts, and 0 for measurements. Regions are shrunk
+        towards a number that is given, and otherwise towards a level that is sampled.
+    noise : {"auto", "independent", "correlated"}
+        "independent" is the paper's model. "auto" adds what the data call for, and "correlated"
+        also insists on correlation along the graph.
+    period : float, optional
+        The length of a season on a chain, in nodes.
 
     Attributes
     ----------
-    signal_ : ndarray of shape (p,)
-        The posterior median of each node's mean, rate per unit of exposure, or probability,
-        also where ``y`` is missing.
+    signal_ : ndarray shaped like ``y``
+        The posterior median of each node's mean, rate per unit of exposure, or probability, also
+        where ``y`` is missing. It is all but the noise; `components` has its parts.
     baseline_ : float
     labels_, n_clusters_, label_probabilities_, boundary_probabilities_
         The point partition, and how sure it is.
-    positive_probability_, negative_probability_ : ndarray of shape (p,)
-        That the signal is above, or below, the baseline.
-    y_fit_, exposure_ : ndarray of shape (p,)
-        The data, with NaN and 0 at missing nodes.
+    positive_probability_, negative_probability_ : ndarray shaped like ``y``
+        That the signal is above, or below, the baseline, with the covariates at their means.
+    covariate_coef_ : ndarray of shape (q,) or (q, d)
+        The posterior median effects of ``covariate_names_``, on the link's scale.
+    outliers_ : ndarray of shape (p,)
+        The probability that each node is one.
+    noise_ : {"independent", "correlated"}
+        What the noise turned out to be; ``allowances_`` lists in words all that the fit found
+        beyond the paper's model, and ``hierarchy_`` names the model that was sampled.
+    y_fit_, exposure_, covariates_fit_ : ndarray
+        The data, with y NaN and the exposure 0 at missing nodes.
     idata_ : DataTree
         With ``n_clusters``, ``tau``, ``labels``, ``cluster_value`` (the difference from the
         baseline, on the link's scale) and, for measurements, ``sigma2``.
@@ -53,6 +69,8 @@ class TLoHoDenoiser(TLoHo):
 
     family: str
     baseline: float | str
+    noise: str
+    period: float | None
 
     def __init__(
         self,
@@ -63,6 +81,8 @@ class TLoHoDenoiser(TLoHo):
         prior: str | ScalePrior = "horseshoe",
         baseline: float | str = "auto",
         *,
+        noise: str = "auto",
+        period: float | None = None,
         algorithm: str = "informed",
         forest: str = "auto",
         edge_weights: bool = True,
@@ -77,50 +97,62 @@ class TLoHoDenoiser(TLoHo):
     ) -> None:
         self._keep_arguments(locals())
 
-    def fit(self, y: Any, exposure: Any = None) -> Self:
+    def fit(self, y: Any, exposure: Any = None, covariates: Any = None) -> Self:
         """Sample the posterior.
 
         Parameters
         ----------
-        y : array of shape (p,), or an image
-            NaN marks a missing node. A series is matched to the graph and to ``exposure`` by its
-            index, and a chain follows the index's dates. Results are in the order of ``y``.
-        exposure : array shaped like ``y``, or a number, optional
+        y : array of shape (p,) or (p, d), or an image
+            NaN marks what is missing. A series or a frame is matched to the graph by its index.
+            An array of two axes is an image, unless ``graph`` has one node for each of its rows.
+        exposure : array of shape (p,), or a number, optional
             Populations or expected counts, numbers of trials, or precision weights; 1 by default.
+        covariates : table of shape (p, q), optional
+            Each has one effect at all nodes. Text columns are categories.
         """
-        return self._fit(y, exposure)._conclude()
+        return self._fit(y, exposure, covariates)._conclude()
 
     def signal_interval(self, prob: float = 0.9) -> np.ndarray:
-        """Return the signal's equal-tailed credible intervals, of shape (p, 2)."""
+        """Return the signal's equal-tailed credible intervals, of shape (p, 2) or (p, d, 2)."""
         return self._node_interval(prob)
 
     def signal_draws(self) -> xr.DataArray:
-        """Return every draw of the signal, of shape (chain, draw, node)."""
-        self._check_room_for(len(self.row_ids_), "The draws of every node")
-        return per_draw(self.idata_, self._node_draws(slice(None)), "signal", "node", self.row_ids_)
+        """Return every draw of the signal, of shape (chain, draw, node), and signal if several."""
+        self._draws()
+        self._check_room_for(self.y_fit_.size, "The draws of every node")
+        draws = np.moveaxis(self._node_draws(slice(None)), -1, 1)
+        return per_draw(self.idata_, draws, "signal", "node", self.row_ids_)
+
+    def components(self) -> dict[str, np.ndarray]:
+        """Return the posterior means of the signal's parts, which add up on the link's scale.
+
+        They are "regions" with the baseline, "background", "covariates", and "local", by which
+        the rate of a single count stands apart from its surroundings.
+        """
+        fit = self._denoised()
+        blocks = [fit.mean_parts(nodes) for nodes in self._blocks(len(self.y_fit_))]
+        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+    def covariate_interval(self, prob: float = 0.9) -> np.ndarray:
+        """Return the equal-tailed intervals of the covariates' effects, (q, 2) or (q, d, 2)."""
+        return equal_tailed(self._effect_draws(), prob)
 
     def exceedance_probability(self, threshold: float) -> np.ndarray:
-        """Return the probability that the signal exceeds ``threshold`` at each node, (p,)."""
+        """Return the probability that the signal exceeds ``threshold``, shaped like ``y``."""
         level = check_number("threshold", threshold)
-        return self._over_nodes(lambda draws: (draws > level).mean(axis=0))
+        return self._over_nodes(lambda draws: (draws > level).mean(axis=0)).T
 
     def posterior_predictive(self, n_replicates: int = 100) -> np.ndarray:
-        """Simulate data at every node, (n_replicates, p); a missing node gets exposure 1."""
-        rows, rng = self._replicate_rows(n_replicates)
-        signal = self._over_nodes(lambda draws: draws[rows])
-        exposure = np.where(self.exposure_ > 0, self.exposure_, 1.0)
-        if self.family == "poisson":  # the rate of a cluster without data can be anything
-            signal = np.minimum(signal, 1e18 / exposure)
-        return self._law(signal, exposure, rows).rvs(signal.shape, random_state=rng)
+        """Simulate data at every node, (n_replicates, p, ...); a missing node gets exposure 1."""
+        return self._denoised().replicate(*self._replicate_rows(n_replicates))
 
     def log_likelihood(self) -> xr.DataArray:
-        """Return the pointwise log-likelihood of the observed nodes, (chain, draw, node)."""
-        self._draws()
-        seen = np.flatnonzero(self.exposure_)
+        """Return each observed node's log density given the others, (chain, draw, node)."""
+        fit, seen = self._denoised(), np.flatnonzero(self.exposure_)
         self._check_room_for(len(seen), "The pointwise log-likelihood")
-        law = self._law(self._node_draws(seen), self.exposure_[seen], slice(None))
-        values = (law.logpdf if self.family == "gaussian" else law.logpmf)(self.y_fit_[seen])
-        return per_draw(self.idata_, values, "y", "node", self.row_ids_[seen])
+        return per_draw(
+            self.idata_, fit.log_likelihood()[:, seen], "y", "node", self.row_ids_[seen]
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -128,56 +160,70 @@ class TLoHoDenoiser(TLoHo):
         return tags
 
     def _fit_once(self, *data: Any) -> None:
-        y, exposure, graph, ids = signal = read_signal(data[0], data[1], self.graph, self.family)
+        signal = read_signal(data[0], data[1], data[2], self.graph, self.family)
         baseline = choose_baseline(signal, self.family, self.baseline)
+        observations, places = arrange(signal, self.family, baseline)
         self._forget_fit()
-        ordered, places = signal.along_chain()
-        chains = self._sample(*signal_likelihood(ordered, self.family, baseline), ordered.graph)
-        chains.draws["labels"] = chains.draws["labels"][..., places]
-        idata = name_draws(chains, ids, y)
-        self._set(y_fit=y, exposure=exposure, graph=graph, row_ids=ids, baseline=baseline)
-        self._set(idata=idata, **summarize_regions(idata, graph, self.partition_loss)._asdict())
-        median, _, above, below = self._summarize_nodes(baseline)
-        self._set(signal=median, positive_probability=above, negative_probability=below)
+        settings = self._settings(observations.graph)
+        settings = with_noise(settings, observations, self.noise, self.period, self.baseline)
+        hierarchy, sampled = sample_suitable(observations, settings)
+        idata = name_draws(sampled, _axis_labels(signal, places), observations.y, "node")
+        fit = Denoised(hierarchy, idata, observations, places)
+        statistics, idata = fit.statistics(self.seed_), fit.in_input_order()
+        watch_nodes(idata, lambda nodes: fit.levels(nodes) - observations.reference)
+
+        self._keep_data(signal)
+        self._set(baseline=baseline, idata=idata, hierarchy=hierarchy, fit_statistics=statistics)
+        self._set(**summarize_regions(idata, signal.graph, self.partition_loss)._asdict())
+        self._set(outliers=sampled.outliers[fit.restoring], allowances=list(sampled.features))
+        self._set(noise="correlated" if sampled.correlated else "independent")
+        self._set(watched=[*dict.fromkeys([*sampled.watch, "covariate_coef"])])
+        self._set_estimates(fit)
         self._judge()
 
+    def _keep_data(self, signal: Signal) -> None:
+        self._set(y_fit=signal.y, exposure=signal.exposure, graph=signal.graph, row_ids=signal.ids)
+        self._set(covariates_fit=signal.covariates, covariate_names=signal.covariate_names)
+        if signal.channel_names is not None:
+            self._set(channel_names=signal.channel_names)
+
+    def _set_estimates(self, fit: Denoised) -> None:
+        blocks = [fit.estimates(nodes) for nodes in self._blocks(len(self.y_fit_))]
+        median, above, below = np.concatenate(blocks, axis=1)
+        self._set(signal=median, positive_probability=above, negative_probability=below)
+        self._set(covariate_coef=np.median(self._effect_draws(), axis=0))
+
+    def _denoised(self) -> Denoised:
+        """Return the fit as its hierarchy reads it."""
+        idata = self._draws()
+        data = self.y_fit_, self.exposure_, self.graph_, self.row_ids_, self.covariates_fit_
+        signal = Signal(*data, self.covariate_names_, None)
+        return Denoised.of(self.hierarchy_, idata, *arrange(signal, self.family, self.baseline_))
+
     def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
-        values = self._cluster_draws(nodes)
-        if self.family == "gaussian":
-            return self.baseline_ + values
-        if self.family == "poisson":
-            return np.exp(np.minimum(np.log(self.baseline_) + values, 600.0))
-        return expit(logit(self.baseline_) + values)
+        return np.moveaxis(inverse_link(self.family, self._denoised().levels(nodes)), 1, -1)
 
-    def _law(self, signal: np.ndarray, exposure: np.ndarray, rows: slice | np.ndarray) -> Any:
-        if self.family == "gaussian":
-            return stats.norm(signal, np.sqrt(pooled(self.idata_, "sigma2")[rows, None] / exposure))
-        if self.family == "poisson":
-            return stats.poisson(signal * exposure)
-        return stats.binom(exposure.astype(np.int64), signal)
+    def _effect_draws(self) -> np.ndarray:
+        """Return the draws of every covariate's effect, which is 0 for a constant one."""
+        n_draws = len(pooled(self._draws(), "n_clusters"))
+        used = varying(self.covariates_fit_, self.exposure_ > 0)
+        effects = np.zeros((n_draws, len(used), *self.y_fit_.shape[1:]))
+        if used.any():
+            effects[:, used] = pooled(self.idata_, "covariate_coef")
+        return effects
 
-
-def choose_baseline(signal: Signal, family: str, baseline: float | str) -> float:
-    """Return the level that regions are shrunk towards."""
-    if not isinstance(baseline, str):
-        bounds = {"gaussian": {}, "poisson": {"low": 0}, "binomial": {"low": 0, "high": 1}}
-        return check_number("baseline", baseline, strict=True, **bounds[family])
-    check_choice("baseline", baseline, ("auto", "overall"))
-    total = float(signal.exposure.sum())
-    if family == "gaussian":
-        return 0.0 if baseline == "auto" else np.nansum(signal.y * signal.exposure) / total
-    most = total - 0.5 if family == "binomial" else np.inf
-    return float(np.clip(np.nansum(signal.y), 0.5, most)) / total
+    def _upgrade(self, stored: dict[str, Any]) -> None:
+        """A fit from before ``noise`` is one of the paper's model."""
+        super()._upgrade(stored)
+        if "labels_" in stored and "noise" not in stored:
+            self.noise, n_nodes = "independent", len(self.labels_)
+            self._set(hierarchy="paper", noise="independent", allowances=[])
+            self._set(covariates_fit=np.zeros((n_nodes, 0)), covariate_names=np.array([], object))
+            self._set(covariate_coef=np.zeros(0), outliers=np.zeros(n_nodes))
 
 
-def signal_likelihood(signal: Signal, family: str, baseline: float) -> tuple[Any, dict[str, float]]:
-    """Return the data as the kernel takes them, and the units of its sites."""
-    y, exposure = signal.y, signal.exposure
-    if family == "poisson":
-        return PoissonCounts.of(y, exposure, np.log(baseline)), {}
-    if family == "binomial":
-        return BinomialCounts.of(y, exposure, logit(baseline)), {}
-    size, typical = float(np.nanmax(np.abs(y - baseline))) or 1.0, exposure[exposure > 0].mean()
-    unit = size if constant_columns(y[:, None])[0] else size * float(np.nanstd(y / size))
-    units = {"cluster_value": unit, "sigma2": unit**2 * typical}
-    return GaussianMeans.of((y - baseline) / unit, exposure / typical), units
+def _axis_labels(signal: Signal, places: np.ndarray | None) -> dict[str, Any]:
+    """Return the labels of the draws' axes, with the nodes in the hierarchy's order."""
+    nodes = signal.ids if places is None else signal.ids[np.argsort(places)]
+    names = signal.covariate_names[varying(signal.covariates, signal.exposure > 0)]
+    return {"node": nodes, "covariate": names, "signal": signal.channel_names}

@@ -41,11 +41,11 @@ class NodePosterior(BayesianEstimator):
 
     @abstractmethod
     def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
-        """Return those nodes' draws on the user's scale, of shape (chain · draw, nodes)."""
+        """Return those nodes' draws on the user's scale, (chain · draw, ..., nodes)."""
 
     def _blocks(self, length: int) -> Iterator[slice]:
         sizes = self._draws()["posterior"].sizes
-        step = max(_BLOCK_ENTRIES // (sizes["chain"] * sizes["draw"]), 1)
+        step = max(_BLOCK_ENTRIES // (sizes["chain"] * sizes["draw"] * sizes.get("signal", 1)), 1)
         return (slice(start, start + step) for start in range(0, length, step))
 
     def _over_nodes(self, statistic: Callable[[np.ndarray], Any]) -> np.ndarray:
@@ -65,7 +65,7 @@ class NodePosterior(BayesianEstimator):
         )
 
     def _node_interval(self, prob: float) -> np.ndarray:
-        return self._over_nodes(lambda draws: equal_tailed(draws, prob).T).T
+        return self._over_nodes(lambda draws: np.moveaxis(equal_tailed(draws, prob), -1, 0)).T
 
     def _check_room_for(self, width: int, what: str) -> None:
         sizes = self._draws()["posterior"].sizes

@@ -1,38 +1,50 @@
 """The first step of a fit: the user's data, checked, matched to the graph and put in units."""
 
-from dataclasses import replace
+import re
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import breadth_first_order
 
 from bscc_models._wording import listing
-from bscc_models.errors import InputError
-from bscc_models.graphs.convert import graph_or_chain
+from bscc_models.errors import InputError, InputWarning
+from bscc_models.estimators.encoding import Encoding, as_frame
+from bscc_models.graphs.convert import as_graph, graph_or_chain
 from bscc_models.graphs.graph import Graph
-from bscc_models.inputs.frames import index_of
+from bscc_models.inputs.frames import index_of, to_pandas
 from bscc_models.inputs.ids import aligned
-from bscc_models.validation import check_choice, check_vector, constant_columns
+from bscc_models.regions.laws import pooled_rate
+from bscc_models.validation import (
+    check_choice,
+    check_number,
+    check_table,
+    check_vector,
+    constant_columns,
+)
 
 FAMILIES = ("gaussian", "poisson", "binomial")
 
 
 class Signal(NamedTuple):
-    """One observation a node, each of shape (p,). A missing node has y NaN and exposure 0."""
+    """A denoiser's data in the order of the input.
+
+    Attributes
+    ----------
+    y, exposure : (p,) or (p, d); (p,)
+        A missing node has y NaN and exposure 0.
+    covariates : (p, q)
+    channel_names : (d,) or None
+    """
 
     y: np.ndarray
     exposure: np.ndarray
     graph: Graph
     ids: np.ndarray
-
-    def along_chain(self) -> tuple["Signal", np.ndarray | slice]:
-        """Put the nodes of a chain in its order. Indexing by the second result undoes that."""
-        if (order := self.graph.chain_order) is None:
-            return self, slice(None)
-        places = np.argsort(order)
-        chain = replace(
-            self.graph.renumbered(places, len(order)), shape=order.shape, chain_order=None
-        )
-        return Signal(self.y[order], self.exposure[order], chain, self.ids[order]), places
+    covariates: np.ndarray
+    covariate_names: np.ndarray
+    channel_names: np.ndarray | None
 
 
 class Design(NamedTuple):
@@ -44,21 +56,58 @@ class Design(NamedTuple):
     unit: float
 
 
-def read_signal(y: Any, exposure: Any, graph: Any, family: str) -> Signal:
-    """Check a denoiser's data, and match the exposures and the graph to them."""
+def read_signal(y: Any, exposure: Any, covariates: Any, graph: Any, family: str) -> Signal:
+    """Check a denoiser's data, and match the exposures, the covariates and the graph to them."""
     check_choice("family", family, FAMILIES)
+    y = to_pandas(y)
     if isinstance(y, np.ndarray) and y.squeeze().ndim > 1:
-        graph, y = Graph.lattice(*y.shape) if graph is None else graph, y.ravel()
-        exposure = exposure.ravel() if isinstance(exposure, np.ndarray) else exposure
-    values, _, ids = check_vector(y, allow_missing=True)
-    names = np.arange(len(values)) if ids is None else ids
-    exposure = aligned(exposure, index := index_of(y), "exposure")
+        graph, y, exposure, covariates = _unfold(graph, y, exposure, covariates)
+    values, channels, ids = _values(y, family)
+    names, index = np.arange(len(values)) if ids is None else ids, index_of(y)
+    exposure = aligned(exposure, index, "exposure")
     if exposure is None or np.isscalar(exposure):
         exposure = np.full(len(values), 1.0 if exposure is None else exposure)
     sizes = check_vector(exposure, name="exposure", length=len(values), allow_missing=True)[0]
-    _check_observations(family, values, sizes, names)
-    seen, graph = ~np.isnan(values) & (sizes > 0), graph_or_chain(graph, len(values), index)
-    return Signal(np.where(seen, values, np.nan), np.where(seen, sizes, 0.0), graph, names)
+    any_value = np.fmax.reduce(values.reshape(len(values), -1), axis=1)
+    _check_observations(family, any_value, sizes, names)
+    seen = ~np.isnan(any_value) & (sizes > 0)
+    return Signal(
+        np.where(seen, values.T, np.nan).T,
+        np.where(seen, sizes, 0.0),
+        graph_or_chain(graph, len(values), index),
+        names,
+        *_covariates(aligned(covariates, index, "covariates"), seen),
+        channels,
+    )
+
+
+def choose_baseline(signal: Signal, family: str, baseline: float | str) -> Any:
+    """Return the level that signs refer to; "overall" gives one for each of several signals."""
+    if not isinstance(baseline, str):
+        bounds = {"gaussian": {}, "poisson": {"low": 0}, "binomial": {"low": 0, "high": 1}}
+        return check_number("baseline", baseline, strict=True, **bounds[family])
+    check_choice("baseline", baseline, ("auto", "overall"))
+    if family != "gaussian":
+        return pooled_rate(family, signal.y, signal.exposure)
+    if baseline == "auto":
+        return 0.0
+    return signal.exposure @ np.nan_to_num(signal.y) / (signal.exposure @ ~np.isnan(signal.y))
+
+
+def chain_order(graph: Graph) -> np.ndarray | None:
+    """Return the nodes from one end to the other, if the graph is a chain however it was built."""
+    if graph.sequence is not None:
+        return graph.sequence
+    degrees = np.bincount(graph.edges.ravel(), minlength=graph.n_nodes)
+    if graph.n_edges != graph.n_nodes - 1 or degrees.max() > 2:
+        return None
+    order = breadth_first_order(graph.adjacency(), degrees.argmin(), return_predecessors=False)
+    return order if len(order) == graph.n_nodes else None
+
+
+def varying(covariates: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Flag the covariates that are not constant over the nodes that are seen."""
+    return ~constant_columns(covariates[seen]) if covariates.size else np.zeros(0, bool)
 
 
 def scale_design(X: np.ndarray, y: np.ndarray, fit_intercept: bool, standardize: bool) -> Design:
@@ -73,6 +122,75 @@ def scale_design(X: np.ndarray, y: np.ndarray, fit_intercept: bool, standardize:
     column_scales = scales[:-1] if standardize else np.ones(len(scales) - 1)
     unit = float(scales[-1] / np.sqrt(len(table)))
     return Design(X / column_scales, y / unit, column_scales, unit)
+
+
+def _unfold(graph: Any, y: np.ndarray, exposure: Any, covariates: Any) -> tuple:
+    """Give an array one row a node. It is an image, unless the graph has a node for each vector."""
+    if graph is None:
+        graph = Graph.lattice(*y.shape)
+    n_vectors = y.size // y.shape[-1]
+    has_signals = y.shape[-1] > 1 and as_graph(graph).n_nodes == n_vectors
+    grid = y.shape[:-1] if has_signals else y.shape
+    if isinstance(exposure, np.ndarray):
+        exposure = exposure.ravel()
+    if isinstance(covariates, np.ndarray) and covariates.shape[: len(grid)] == grid:
+        covariates = covariates.reshape(np.prod(grid), -1)
+    return graph, y.reshape(n_vectors, -1) if has_signals else y.ravel(), exposure, covariates
+
+
+def _values(y: Any, family: str) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """Return y as (p,) or (p, d), its signals' names if it has several, and its ids."""
+    shape: Any = getattr(y, "shape", ())
+    if len(shape) != 2 or min(shape) < 2:
+        values, _, ids = check_vector(y, allow_missing=True)
+        return values, None, ids
+    if family != "gaussian":
+        raise InputError(
+            f"y has {shape[1]} signals at each node, which needs family='gaussian'. Fit each count "
+            "alone, or stack them on Graph.product(map, Graph.chain(years))."
+        )
+    table = check_table(y, name="y", allow_missing=True)
+    names = (
+        np.array([f"y{j}" for j in range(shape[1])], "O") if table.names is None else table.names
+    )
+    if (empty := (~np.isnan(table.values)).sum(axis=0) < 2).any():
+        raise InputError(
+            f"Fewer than 2 values are given of {listing(names[empty])}. Leave them out."
+        )
+    return table.values, names, table.ids
+
+
+def _covariates(covariates: Any, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the covariates as numbers, with indicators for categories, and their names."""
+    if covariates is None:
+        return np.zeros((len(seen), 0)), np.array([], object)
+    covariates = to_pandas(covariates)
+    if isinstance(covariates, pd.Series):
+        covariates = covariates.to_frame(
+            covariates.name if isinstance(covariates.name, str) else "x0"
+        )
+    elif np.ndim(covariates) == 1:
+        covariates = np.asarray(covariates)[:, None]
+    try:
+        frame, _ = as_frame(covariates)
+        encoding = Encoding.of(frame, list(frame.columns), baseline=True)
+        values, names = encoding.transform(frame), np.array(encoding.names, object)
+    except InputError as error:
+        raise InputError(re.sub(r"\bX\b", "covariates", str(error))) from None
+    if len(values) != len(seen):
+        raise InputError(f"covariates has {len(values):,} rows, but y has {len(seen):,} nodes.")
+    if not (used := varying(values, seen)).all():
+        note = "The baseline stands for a constant covariate, so these get no effect: "
+        warnings.warn(f"{note}{listing(names[~used])}.", InputWarning, stacklevel=6)
+    centred = values[seen][:, used] - values[seen][:, used].mean(axis=0)
+    if used.any():
+        fresh = np.abs(np.diag(np.linalg.qr(centred / np.linalg.norm(centred, axis=0), "r"))) > 1e-8
+        if fresh.sum() < used.sum():
+            raise InputError(
+                f"The covariate {names[used][np.append(fresh, False).argmin()]!r} is a combination "
+                "of those before it, so their effects cannot be told apart. Leave it out."
+            )
+    return values, names
 
 
 def _check_observations(family: str, y: np.ndarray, exposure: np.ndarray, ids: np.ndarray) -> None:

@@ -1,14 +1,18 @@
 """Regression whose coefficients are constant on the regions of a graph."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from bscc_models.graphs.convert import graph_or_chain
 from bscc_models.inputs.frames import columns_of
+from bscc_models.regions.misfit import regression_statistics
 from bscc_models.regions.node_posterior import LinearPosterior
 from bscc_models.regions.observed import scale_design
-from bscc_models.regions.summaries import name_draws, summarize_regions
+from bscc_models.regions.route import Sampled
+from bscc_models.regions.sampling import sample_regions
+from bscc_models.regions.summaries import name_draws, region_draws, summarize_regions, watch_nodes
 from bscc_models.regions.tloho import TLoHo
 from samplers.scales import ScalePrior
 from samplers.tloho import Regression
@@ -93,12 +97,18 @@ class TLoHoRegressor(LinearPosterior, TLoHo):
         graph = graph_or_chain(self.graph, X.shape[1], columns_of(data[0]))
         design = scale_design(X, y, self.fit_intercept, self.standardize)
         units = {"cluster_value": design.unit, "intercept": design.unit, "sigma2": design.unit**2}
-        chains = self._sample(Regression.of(design.X, design.y, self.fit_intercept), units, graph)
-        idata = name_draws(chains, self._feature_names(), y, self.row_ids_)
+        regression = Regression.of(design.X, design.y, self.fit_intercept)
+        draws, stats, *_ = sample_regions(regression, units, graph, self._settings(graph))
+        coords = {"node": self._feature_names(), "row": self.row_ids_}
+        idata = name_draws(Sampled(draws, stats, {}, {}, np.zeros(0)), coords, y, "row")
+        watch_nodes(idata, partial(region_draws, idata))
         self._set(X_fit=X, y_fit=y, graph=graph, column_scales=design.column_scales, idata=idata)
         self._set(**summarize_regions(idata, graph, self.partition_loss)._asdict())
         self._set_coefficients("median")
+        self._set(
+            fit_statistics=regression_statistics(idata, design, graph), watched=["sigma2", "tau"]
+        )
         self._judge()
 
     def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
-        return self._cluster_draws(nodes) / self.column_scales_[nodes]
+        return region_draws(self.idata_, nodes) / self.column_scales_[nodes]

@@ -98,10 +98,12 @@ class Parts(NamedTuple):
     """Draws of what makes up the signal on the link's scale, beside the reference and covariates.
 
     Each is of shape (chain · draw, nodes) or (chain · draw, nodes, d), or is the number 0.
+    ``local`` is what sets the rate of a single count apart from its surroundings.
     """
 
     regions: Any
     background: Any = 0.0
+    local: Any = 0.0
 
 
 class Route(Protocol):

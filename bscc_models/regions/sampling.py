@@ -1,6 +1,7 @@
 """The second step of a T-LoHo fit: the chains, from the data and the estimator's arguments."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from bscc_models._wording import counted
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.graphs.graph import Graph
 from bscc_models.models.tloho import tloho
+from bscc_models.regions.route import Settings
 from bscc_models.validation import check_choice, check_integer, check_memory, check_number
 from samplers.runner import Chains, run_chains
 from samplers.scales import PRIORS, ScalePrior, scale_prior
@@ -33,35 +35,70 @@ class Options(NamedTuple):
     max_clusters: int | None
 
 
-def sample_regions(
-    data: Likelihood, units: dict[str, float], graph: Graph, options: Options, run: dict[str, Any]
-) -> Chains:
-    """Run the chains on data of about unit variance, and multiply each site by its unit."""
+def check_settings(
+    options: Options, graph: Graph, chains: Callable[..., dict[str, Any]]
+) -> Settings:
+    """Check the arguments, and return the settings of the paper's model."""
     if not isinstance(options.prior, ScalePrior):
         check_choice("prior", options.prior, PRIORS)
     tau0 = check_number("tau0", options.tau0, low=0, strict=True)
     if (c := check_number("c", options.c, low=0, high=1)) == 1:
         raise InputError("c must be below 1, which would allow no boundary at all.")
-    layout = topology(graph.n_nodes, graph.edges, forest_weights(graph, options.edge_weights))
-    kernel = _kernel(options, graph.n_nodes, int(layout.n_components), isinstance(data, Regression))
+    algorithm = check_choice("algorithm", options.algorithm, ("informed", "paper"))
+    forest = check_choice("forest", options.forest, ("auto", "uniform", "minimum"))
+    if forest == "auto":
+        forest = "minimum" if algorithm == "paper" else "uniform"
+    if (algorithm, forest) == ("informed", "minimum"):
+        raise InputError("forest='minimum' goes with algorithm='paper' only.")
+    most = MOST_CLUSTERS if options.max_clusters is None else options.max_clusters
+    n_components = graph.components().max() + 1
+    if (most := check_integer("max_clusters", most, high=MOST_CLUSTERS)) < n_components:
+        raise InputError(
+            f"The graph has {n_components:,} components, each at least one cluster, but at "
+            f"most {most:,} clusters are allowed. Raise max_clusters, or add edges."
+        )
+    weights, shrinkage = forest_weights(graph, options.edge_weights), scale_prior(options.prior)
+    return Settings(
+        "independent", None, c, tau0, shrinkage, True, algorithm, forest, weights, most, chains
+    )
+
+
+def sample_regions(
+    data: Likelihood, units: dict[str, float], graph: Graph, settings: Settings
+) -> Chains:
+    """Run the paper's model on data of about unit variance, and multiply each site by its unit."""
+    layout, most = topology(graph.n_nodes, graph.edges, settings.weights), settings.max_clusters
+    # Empty slots cost a regression time, and a denoiser next to nothing.
+    room = (32 if isinstance(data, Regression) else 256) + int(layout.n_components) // 8 * 8
+    capacity = min(room, most, graph.n_nodes)
+    kernel = TLoHoKernel(tloho, settings.algorithm, settings.forest, capacity, most)  # type: ignore[arg-type]
+    run = settings.chains(**run_length(data, settings.algorithm))
+    check_room(run, graph.n_nodes, 6 * graph.n_nodes + 32 * capacity, 6 * data.features.nbytes)
+    prior = Prior(settings.tau0, settings.c, settings.shrinkage, noise_rate=_NOISE_FLOOR)
+    chains = run_chains(kernel, Problem(layout, data, prior), **run)
+    draws = trimmed(chains.draws)
+    draws |= {name: draws[name] * units[name] for name in units if name in draws}
+    return chains._replace(draws=draws)
+
+
+def check_room(run: dict[str, Any], n_nodes: int, draw_bytes: int, chain_bytes: int = 0) -> None:
+    """Refuse a run whose draws and chains would not fit in memory."""
     n_draws = run["num_chains"] * (run["num_samples"] // run["thinning"])
     check_memory(
-        n_draws * (6 * graph.n_nodes + 32 * kernel.capacity)
-        + 6 * run["num_chains"] * data.features.nbytes,
-        f"Keeping {counted(n_draws, 'draw')} of {counted(graph.n_nodes, 'node')}",
+        n_draws * draw_bytes + run["num_chains"] * chain_bytes,
+        f"Keeping {counted(n_draws, 'draw')} of {counted(n_nodes, 'node')}",
         "Raise thinning, or lower num_samples.",
     )
-    prior = Prior(tau0, c, scale_prior(options.prior), noise_rate=_NOISE_FLOOR)
-    chains = run_chains(kernel, Problem(layout, data, prior), **run)
-    chains.draws.pop("local_auxiliary", None)
-    for name in ("cluster_value", "local_precision"):
-        chains.draws[name] = chains.draws[name][..., : chains.draws["n_clusters"].max()].copy()
-    for name in units.keys() & chains.draws.keys():
-        chains.draws[name] *= units[name]
-    return chains
 
 
-def run_length(data: Likelihood, algorithm: str, num_samples: int | None) -> dict[str, int]:
+def trimmed(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Drop the shrinkage prior's auxiliary variable, and the slots that no draw used."""
+    used = draws["n_clusters"].max()
+    kept = {name: each for name, each in draws.items() if name != "local_auxiliary"}
+    return kept | {n: draws[n][..., :used].copy() for n in ("cluster_value", "local_precision")}
+
+
+def run_length(data: Likelihood, algorithm: str) -> dict[str, int]:
     """Return default lengths: large problems get fewer sweeps, since each does more."""
     n_nodes, width = data.features.shape
     sweeps, warmup = 40_000, 10_000
@@ -69,8 +106,7 @@ def run_length(data: Likelihood, algorithm: str, num_samples: int | None) -> dic
         work = n_nodes * (1 + width / 50)
         sweeps = int(np.clip(round(1.2e7 / work / _KEPT_DRAWS), 1, 20)) * _KEPT_DRAWS
         warmup = max(sweeps // 4, 300)
-    given = sweeps if num_samples is None else check_integer("num_samples", num_samples)
-    return {"num_warmup": warmup, "num_samples": sweeps, "thinning": max(given // _KEPT_DRAWS, 1)}
+    return {"num_warmup": warmup, "num_samples": sweeps, "thinning": sweeps // _KEPT_DRAWS}
 
 
 def forest_weights(graph: Graph, edge_weights: bool) -> np.ndarray | None:
@@ -88,21 +124,3 @@ def forest_weights(graph: Graph, edge_weights: bool) -> np.ndarray | None:
             stacklevel=7,
         )
     return clipped
-
-
-def _kernel(options: Options, n_nodes: int, n_components: int, is_regression: bool) -> TLoHoKernel:
-    algorithm = check_choice("algorithm", options.algorithm, ("informed", "paper"))
-    forest = check_choice("forest", options.forest, ("auto", "uniform", "minimum"))
-    if forest == "auto":
-        forest = "minimum" if algorithm == "paper" else "uniform"
-    if (algorithm, forest) == ("informed", "minimum"):
-        raise InputError("forest='minimum' goes with algorithm='paper' only.")
-    most = MOST_CLUSTERS if options.max_clusters is None else options.max_clusters
-    if (most := check_integer("max_clusters", most, high=MOST_CLUSTERS)) < n_components:
-        raise InputError(
-            f"The graph has {n_components:,} components, each at least one cluster, but at "
-            f"most {most:,} clusters are allowed. Raise max_clusters, or add edges."
-        )
-    # Empty slots cost a regression time, and a denoiser next to nothing.
-    room = (32 if is_regression else 256) + n_components // 8 * 8
-    return TLoHoKernel(tloho, algorithm, forest, min(room, most, n_nodes), most)

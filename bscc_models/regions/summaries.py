@@ -1,6 +1,7 @@
 """The last step of a T-LoHo fit: the named draws, and the partition that sums them up."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,7 @@ from bscc_models._arrays import thinned
 from bscc_models.graphs.graph import Graph
 from bscc_models.posterior import partitions
 from bscc_models.posterior.idata import pooled, to_datatree
-from samplers.runner import Chains
+from bscc_models.regions.route import Sampled
 
 _WATCHED_NODES = 200
 
@@ -24,24 +25,37 @@ class RegionSummary(NamedTuple):
     capacity_reached: bool
 
 
-def name_draws(
-    chains: Chains, nodes: np.ndarray, y: np.ndarray, rows: np.ndarray | None = None
-) -> xr.DataTree:
-    """Lay the draws out for ArviZ. ``y`` runs over the ``rows`` if given, else over the nodes."""
-    dims = {name: ["cluster"] for name in ("cluster_value", "local_precision")}
-    dims |= {"labels": ["node"], "node_value": ["watched_node"]}
-    watched = thinned(np.arange(len(nodes)), _WATCHED_NODES)
-    values, labels = chains.draws["cluster_value"], chains.draws["labels"][..., watched]
+def name_draws(sampled: Sampled, coords: dict[str, Any], y: np.ndarray, axis: str) -> xr.DataTree:
+    """Lay the draws out for ArviZ. ``y`` runs along ``axis``; ``coords`` label the axes."""
+    dims = {name: ["cluster", "signal"] for name in ("cluster_value", "local_precision")}
+    dims |= {"labels": ["node"], "covariate_coef": ["covariate", "signal"], "y": [axis, "signal"]}
     return to_datatree(
-        {
-            **chains.draws,
-            "node_value": np.take_along_axis(values, labels, axis=2),
-        },
-        sample_stats=chains.stats,
+        sampled.draws,
+        sample_stats=sampled.stats,
         observed_data={"y": y},
-        dims={**dims, "y": ["node" if rows is None else "row"]},
-        coords={"row": rows, "node": nodes, "watched_node": nodes[watched]},
+        constant_data=sampled.constants,
+        dims=dims | sampled.dims,
+        coords=coords,
     )
+
+
+def watch_nodes(idata: xr.DataTree, draws_at: Callable[[np.ndarray], np.ndarray]) -> None:
+    """Add ``node_value``, the draws (chain · draw, nodes, ...) at evenly spaced nodes."""
+    posterior = idata["posterior"].to_dataset()
+    watched = thinned(np.arange(posterior.sizes["node"]), _WATCHED_NODES)
+    values = draws_at(watched)
+    values = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *values.shape[1:])
+    axes = ("chain", "draw", "watched_node", "signal")[: values.ndim]
+    posterior = posterior.assign(node_value=(axes, values))
+    idata["posterior"] = posterior.assign_coords(watched_node=posterior["node"].data[watched])
+
+
+def region_draws(
+    idata: xr.DataTree, nodes: slice | np.ndarray, rows: slice | np.ndarray = slice(None)
+) -> np.ndarray:
+    """Return the value of each node's region in some of the pooled draws, (rows, nodes)."""
+    labels = pooled(idata, "labels")[rows][:, nodes]
+    return np.take_along_axis(pooled(idata, "cluster_value")[rows], labels, axis=1)
 
 
 def summarize_regions(idata: xr.DataTree, graph: Graph, loss: str) -> RegionSummary:

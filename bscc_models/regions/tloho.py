@@ -14,12 +14,11 @@ from bscc_models.posterior import partitions
 from bscc_models.posterior.compare import compare
 from bscc_models.posterior.idata import pooled
 from bscc_models.posterior.verdict import Check
-from bscc_models.regions.checks import capacity_advice, partition_checks
+from bscc_models.regions.checks import capacity_advice, fit_checks, partition_checks
 from bscc_models.regions.node_posterior import NodePosterior
-from bscc_models.regions.sampling import Options, run_length, sample_regions
+from bscc_models.regions.route import Settings
+from bscc_models.regions.sampling import Options, check_settings
 from bscc_models.validation import check_choice, check_integer
-from samplers.runner import Chains
-from samplers.tloho.state import Likelihood
 
 C_GRID = (0.1, 0.3, 0.5, 0.7, 0.9)
 
@@ -51,6 +50,10 @@ class TLoHo(NodePosterior):
         The c that was used; ``c_comparison_`` has the table it was chosen from, or None.
     capacity_reached_ : bool
         Whether ``max_clusters`` held the chains back.
+    fit_statistics_ : dict
+        For each predictive check, the size of the misfit and its standard score.
+    watched_ : list of str
+        The sites that convergence is judged on, beside ``n_clusters`` and ``node_value``.
     """
 
     graph: Any
@@ -58,6 +61,7 @@ class TLoHo(NodePosterior):
     algorithm: str
     partition_loss: str
     max_clusters: int | None
+    watched_: list[str]
 
     @abstractmethod
     def _fit_once(self, *data: Any) -> None:
@@ -95,20 +99,29 @@ class TLoHo(NodePosterior):
         self._judge()
         return self
 
-    def _sample(self, data: Likelihood, units: dict[str, float], graph: Graph) -> Chains:
-        """Call `sample_regions` with this estimator's arguments."""
-        options = Options(*(getattr(self, name) for name in Options._fields))
-        run = self._chain_settings(**run_length(data, self.algorithm, self.num_samples))
-        return sample_regions(data, units, graph, options, run)
+    def _settings(self, graph: Graph) -> Settings:
+        """Check this estimator's arguments, and set ``seed_``."""
+        seed = self.seed_ = draw_seed(self.random_state)
+
+        def chains(**defaults: int) -> dict[str, Any]:
+            if self.num_samples is not None:  # keep as many draws as by default
+                kept = defaults["num_samples"] // defaults.get("thinning", 1)
+                defaults["thinning"] = max(
+                    check_integer("num_samples", self.num_samples) // kept, 1
+                )
+            return self._chain_settings(seed, **defaults)
+
+        return check_settings(Options(*(getattr(self, n) for n in Options._fields)), graph, chains)
 
     def _checks(self) -> list[Check]:
-        return partition_checks(self)
+        return [*partition_checks(self), *fit_checks(self)]
 
     def _judge(self) -> None:
         if self.capacity_reached_:
             warnings.warn(capacity_advice(self.max_clusters), ConvergenceWarning, stacklevel=4)
-        self._set_posterior(self.idata_, ["n_clusters", "sigma2", "tau", "node_value"])
+        self._set_posterior(self.idata_, ["n_clusters", *self.watched_, "node_value"])
 
-    def _cluster_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
-        labels = pooled(self.idata_, "labels")[:, nodes]
-        return np.take_along_axis(pooled(self.idata_, "cluster_value"), labels, axis=1)
+    def _upgrade(self, stored: dict[str, Any]) -> None:
+        super()._upgrade(stored)
+        if "labels_" in stored and "watched_" not in stored:
+            self._set(watched=["sigma2", "tau"], fit_statistics={})

@@ -1,0 +1,137 @@
+"""From checked data to the map kernel's problem: the scaling, the design and the priors."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import expit
+
+from bscc_models.graphs.harmonics import harmonics, log_determinants
+from bscc_models.regions.laws import count_baseline, pooled_rate
+from bscc_models.regions.route import Observations, Settings
+from bscc_models.regions.spread import spread_of
+from samplers.maps import Binomial, Design, MapProblem, Measurements, NoisePrior, Poisson
+from samplers.maps.families import Family
+from samplers.tloho import Prior, topology
+
+CORRELATIONS = np.append(0.0, expit(np.linspace(-1.5, 6.0, 21)))
+OUTLIER_SHARES = np.array([0.005, 0.01, 0.02, 0.05, 0.1, 0.2])
+_EXTRA_CHANCE = 0.2  # of each thing that the paper's model lacks
+_MOST_HARMONICS = 70
+_NODES_A_HARMONIC = 6
+_MOST_OVERTONES = 4
+_COLUMN_BLOCK = 8  # designs are padded to a multiple, so that more of them share a compilation
+# The background's variances are (λ + λ_knee)^-power, from rough to smooth and back.
+_ROUGHNESS = [(1, 0), (1.5, 0), (2, 0), (3, 0), (5, 0), (5, 2), (5, 5), (5, 12), (4, 24), (2, 12)]
+_BASELINE_DEVIATION, _EFFECT_DEVIATION = 10.0, 5.0
+_STRAY_WIDTH = 2.0
+
+
+class Scaling(NamedTuple):
+    """The link's scale is ``centre`` + ``unit`` × the kernel's; weights are over ``weight``."""
+
+    centre: float
+    unit: float = 1.0
+    weight: float = 1.0
+
+
+class Prepared(NamedTuple):
+    """A problem, whose design has the baseline, then the covariates, then the ``basis``.
+
+    ``stray`` has the parameters of `stray_law`.
+    """
+
+    problem: MapProblem
+    scaling: Scaling
+    covariate_scales: np.ndarray
+    basis: np.ndarray
+    stray: tuple[float, float]
+
+
+def prepare(data: Observations, settings: Settings) -> Prepared:
+    """Scale the data, and choose the priors that ``settings.noise`` asks for."""
+    graph, is_plain = data.graph, settings.noise == "independent"
+    prior, suspects = (
+        Prior(settings.tau0, settings.c, settings.shrinkage),
+        np.zeros(len(data.y), bool),
+    )
+    if data.family == "gaussian":
+        spread, seen = spread_of(data.y, graph), ~np.isnan(data.y)
+        centre = data.reference if settings.fixed_baseline else spread.centre
+        scaling = Scaling(centre, spread.unit, float(np.median(data.exposure[seen])))
+        stray = spread.centre, _STRAY_WIDTH * spread.unit
+        family: Family = Measurements.of(
+            (data.y - centre) / spread.unit,
+            data.exposure / scaling.weight,
+            stray=((spread.centre - centre) / spread.unit, _STRAY_WIDTH),
+        )
+        prior = prior._replace(noise_rate=seen.sum() * (spread.floor / spread.unit) ** 2 / 2)
+        suspects, deviation = spread.wild & (not is_plain), _BASELINE_DEVIATION
+    else:
+        mean, deviation = count_baseline(data.family, data.y, data.exposure)
+        scaling = Scaling(data.reference if settings.fixed_baseline else mean)
+        counts = Poisson if data.family == "poisson" else Binomial
+        family = counts.of(data.y, data.exposure, scaling.centre, stray := stray_rates(data))
+    scales = data.covariates.std(axis=0)
+    basis, fixed, spectra = _background(data, settings)
+    columns = np.column_stack([np.ones(graph.n_nodes), data.covariates / scales, basis])
+    first = [0.0 if settings.fixed_baseline else deviation, *[_EFFECT_DEVIATION] * len(scales)]
+    spare = (0, -columns.shape[1] % _COLUMN_BLOCK)
+    design = Design(
+        np.pad(columns, ((0, 0), spare)),  # type: ignore[arg-type]
+        np.pad(np.append(first, fixed), spare),  # type: ignore[arg-type]
+        np.pad(spectra, ((0, 0), (len(first), spare[1]))),  # type: ignore[arg-type]
+    )
+    layout = topology(graph.n_nodes, graph.edges, settings.weights)
+    problem = MapProblem(layout, family, design, _noise_prior(data, settings), suspects, prior)  # type: ignore[arg-type]
+    return Prepared(problem, scaling, scales, basis, stray)
+
+
+def stray_rates(data: Observations) -> tuple[float, float]:
+    """Return the parameters of an outlying count's gamma rate, or its beta probability."""
+    rate = pooled_rate(data.family, data.y, data.exposure)
+    if data.family == "poisson":
+        return 0.5, 0.5 / (3 * rate)
+    return 0.5 * max(1, 1 / (3 * (1 - rate)) - 1), 0.5 * max(1, 1 / (3 * rate) - 1)
+
+
+def stray_law(data: Observations, a: float, b: float) -> Any:
+    """Return the law of each node's observation if it is an outlier."""
+    if data.family == "gaussian":
+        return stats.cauchy(np.full(len(data.y), a), b)
+    if data.family == "poisson":
+        return stats.nbinom(a, b / (b + data.exposure))
+    return stats.betabinom(data.exposure.astype(np.int64), a, b)
+
+
+def _background(data: Observations, settings: Settings) -> tuple[np.ndarray, ...]:
+    """Return the seasonal and smooth columns, their fixed deviations, and their spectra."""
+    graph = data.graph
+    overtones = np.arange(1, min(_MOST_OVERTONES, (settings.period or 0) // 2) + 1)
+    angles = 2 * np.pi * np.outer(np.arange(graph.n_nodes), overtones) / (settings.period or 1)
+    room = (graph.n_nodes - graph.components().max() - 1) // _NODES_A_HARMONIC
+    count = 0 if settings.noise == "independent" else min(room, _MOST_HARMONICS)
+    values, vectors = harmonics(graph, count)
+    variances = np.zeros((len(_ROUGHNESS), count))
+    for row, (power, knee) in enumerate(_ROUGHNESS if count else []):
+        shape = (values + (values[min(knee, count - 1)] if knee else 0.0)) ** -power
+        variances[row] = shape / shape.sum()
+    fixed = np.concatenate([1 / overtones, 1 / overtones, np.zeros(count)])
+    spectra = np.pad(np.sqrt(variances), ((0, 0), (2 * len(overtones), 0)))
+    return np.column_stack([np.cos(angles), np.sin(angles), vectors]), fixed, spectra
+
+
+def _noise_prior(data: Observations, settings: Settings) -> NoisePrior:
+    chance = {"independent": 0.0, "auto": _EXTRA_CHANCE, "correlated": 1.0}[settings.noise]
+    extra = min(chance, _EXTRA_CHANCE)
+    # Counts that have noise at all are as likely to have it correlated as not.
+    tied = 0.5 if data.family != "gaussian" and settings.noise == "auto" else chance
+    others = len(CORRELATIONS) - 1
+    arrays: Any = (
+        CORRELATIONS,
+        np.append(1 - tied, np.full(others, tied / others)),
+        log_determinants(data.graph, CORRELATIONS) if chance else 0 * CORRELATIONS,
+        OUTLIER_SHARES * (chance > 0),
+        (1 / OUTLIER_SHARES) / (1 / OUTLIER_SHARES).sum(),
+    )
+    return NoisePrior(*arrays, extra, chance)  # type: ignore[call-arg]

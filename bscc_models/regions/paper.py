@@ -1,0 +1,80 @@
+"""The denoiser's hierarchy as in the paper: level regions, and independent noise of one law."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bscc_models.posterior.idata import pooled
+from bscc_models.regions.laws import count_baseline, log_density, normal_scores, observation_law
+from bscc_models.regions.route import Observations, Parts, Sampled, Settings
+from bscc_models.regions.sampling import sample_regions
+from bscc_models.regions.spread import spread_of
+from bscc_models.regions.summaries import region_draws
+from samplers.tloho import BinomialCounts, GaussianMeans, PoissonCounts
+from samplers.tloho.denoising import NodeData
+
+_BASELINE_DEVIATION = 10.0  # of measurements, in their robust standard deviations
+
+
+def sample(data: Observations, settings: Settings) -> Sampled:
+    """Run the chains."""
+    # The paper shrinks measurements towards 0, which means something if they reach that far.
+    at_zero = data.family == "gaussian" and data.reference == 0
+    is_fixed = settings.fixed_baseline or (at_zero and np.nanmin(data.y) <= 0 <= np.nanmax(data.y))
+    likelihood, centre, units = _likelihood(data, is_fixed)
+    draws, stats, *_ = sample_regions(likelihood, units, data.graph, settings)
+    if not is_fixed:
+        draws["intercept"] += centre
+        active = np.arange(draws["cluster_value"].shape[-1]) < draws["n_clusters"][..., None]
+        draws["cluster_value"] += active * (draws["intercept"][..., None] - data.reference)
+    return Sampled(draws, stats, {}, {}, np.zeros(len(data.y)), watch=("sigma2", "tau"))
+
+
+def parts(idata: xr.DataTree, nodes: slice | np.ndarray) -> Parts:
+    """Return the draws of some nodes' signal."""
+    return Parts(region_draws(idata, nodes))
+
+
+def log_likelihood(idata: xr.DataTree, data: Observations, rows: np.ndarray) -> np.ndarray:
+    """Return each node's log density."""
+    return log_density(_law(idata, data, rows), data.y)
+
+
+def replicate(
+    idata: xr.DataTree, data: Observations, rows: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Simulate data at every node."""
+    return _law(idata, data, rows).rvs((len(rows), len(data.y)), random_state=rng)
+
+
+def scores(
+    idata: xr.DataTree, data: Observations, rows: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Place each observation in its law."""
+    return normal_scores(_law(idata, data, rows), data.y, rng)
+
+
+def _likelihood(data: Observations, is_fixed: bool) -> tuple[NodeData, float, dict[str, float]]:
+    """Return the data as the kernel takes them, their centre, and the units of its sites."""
+    y, exposure, centre, units = data.y, data.exposure, data.reference, {}
+    if data.family == "gaussian":
+        spread, typical = spread_of(y, data.graph), exposure[~np.isnan(y)].mean()
+        centre, deviation = centre if is_fixed else spread.centre, _BASELINE_DEVIATION
+        unit = max(spread.unit, 1e-6 * abs(spread.centre - centre))  # or sums lose all digits
+        units = {"cluster_value": unit, "intercept": unit, "sigma2": unit**2 * typical}
+        likelihood: NodeData = GaussianMeans.of((y - centre) / unit, exposure / typical)
+        mean = centre
+    else:
+        counts = PoissonCounts if data.family == "poisson" else BinomialCounts
+        mean, deviation = count_baseline(data.family, y, exposure)
+        likelihood = counts.of(y, exposure, centre)
+    baseline = None if is_fixed else (np.float64(mean - centre), np.float64(deviation))
+    return replace(likelihood, baseline=baseline), centre, units
+
+
+def _law(idata: xr.DataTree, data: Observations, rows: np.ndarray) -> Any:
+    level = data.reference + region_draws(idata, slice(None), rows)
+    variance = pooled(idata, "sigma2")[rows, None] if data.family == "gaussian" else None
+    return observation_law(data.family, level, data.exposure, variance)
