@@ -81,7 +81,7 @@ def rare() -> None:
 
 
 def bym2(root: np.ndarray, X: np.ndarray, expected: np.ndarray, y: np.ndarray, seen: np.ndarray):
-    """Riebler, Sørbye, Simpson and Rue (2016), with the scaled intrinsic field as root × normals."""
+    """Riebler and others (2016), with the scaled intrinsic field as root × normals."""
     coef = numpyro.sample("coef", dist.Normal(0, 5).expand([X.shape[1]]))
     sigma = numpyro.sample("sigma", dist.HalfNormal(1))
     share = numpyro.sample("share", dist.Beta(0.5, 0.5))
