@@ -13,6 +13,9 @@ import jax
 import numpy as np
 import pytest
 
+from samplers.forest.kernel import RegionKernel, RegionProblem
+from samplers.forest.kinds.rate import Rate
+from samplers.forest.topology import topology
 from samplers.runner.chunk import Program, Schedule, fingerprint, start_chain
 from samplers.runner.run import on_host
 from tests.cases import case
@@ -26,6 +29,14 @@ KERNELS = [
     ("SoftThresholdedGPRegressor", {}),
     ("NetworkLassoRegressor", {"method": "gibbs"}),
 ]
+
+
+def without_an_estimator():
+    """One line for each kernel that no estimator uses, with a problem."""
+    line = topology(3, [[0, 1], [1, 2]])
+    return [
+        (RegionKernel(), RegionProblem(line, Rate.of([1, 0, 7]))),
+    ]
 
 
 class Lowered(BaseException):
@@ -53,6 +64,9 @@ def print_digests():
         chosen.model.set_params(**arguments)
         with patch("samplers.runner.chains.Run", lower), suppress(Lowered):
             chosen.fit()
+    for kernel, problem in without_an_estimator():
+        with suppress(Lowered):
+            lower(kernel, problem)
 
 
 @pytest.mark.slow
@@ -68,5 +82,5 @@ def test_two_processes_lower_the_same_programs(tmp_path):
         ).splitlines()
         for seed in ("1", "2")
     )
-    assert len(first) == len(KERNELS)
+    assert len(first) == len(KERNELS) + len(without_an_estimator())
     assert first == second
