@@ -104,7 +104,8 @@ def test_table_headers_are_text_and_numbers_line_up(hostile, monkeypatch):
     monkeypatch.setattr("bscc_models.report.page.describe", lambda _: story)
     page = render_page(hostile)
     assert "&lt;b&gt;_<wbr>x" in page
-    assert re.findall("<td.*?>(.*?)<", page) == ["1.000", "1,897", "1.003", "40", "–", "300"]
+    results = page.partition("<h2>Diagnostics")[0]
+    assert re.findall("<td.*?>(.*?)<", results) == ["1.000", "1,897", "1.003", "40", "–", "300"]
 
 
 @pytest.mark.slow
