@@ -20,6 +20,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "NUTSKernel": "nuts",
         "NetworkGibbs": "network",
         "SeriesKernel": "series",
+        "SegmentForest": "network",
         "SweepKernel": "kernel",
         "TLoHoKernel": "tloho",
         "run_batch": "runner",

@@ -5,6 +5,7 @@ from bscc_models.models.kinds import regions_of_kind
 from bscc_models.models.maps import map_model, noisy_regions
 from bscc_models.models.network import network_glm
 from bscc_models.models.scales import sample_precision
+from bscc_models.models.segments import segmented_glm
 from bscc_models.models.series import series
 from bscc_models.models.soft_threshold import soft_thresholded_gp
 from bscc_models.models.tloho import ForestPartition, tloho
@@ -18,6 +19,7 @@ __all__ = [
     "normalized_convex_clustering",
     "regions_of_kind",
     "sample_precision",
+    "segmented_glm",
     "series",
     "soft_thresholded_gp",
     "tloho",

@@ -1,11 +1,14 @@
 """The hierarchy behind adaptive convex clustering of GLMs."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
 
 from bscc_models.models.scales import sample_precision
-from samplers.network.problem import NOISE_SCALE, NOISE_SHAPE, NetworkProblem
+from samplers.network.problem import NetworkProblem
 
 
 def network_glm(problem: NetworkProblem) -> None:
@@ -31,16 +34,17 @@ def network_glm(problem: NetworkProblem) -> None:
         "fusion", jnp.sum(problem.exponents * jnp.log(precision) - precision * squares) / 2
     )
 
-    eta = jnp.sum(problem.design * coef[problem.nodes], axis=1)
+    eta = problem.offset + jnp.sum(problem.design * coef[problem.nodes], axis=1)
+    observe_rows(problem.family, eta, problem.y, problem.row_weights, problem.noise)
+
+
+def observe_rows(family: str, eta: Array, y: Any, weights: Any, noise: tuple[Any, Any]) -> None:
+    """Sample ``y`` from the family at η, and first a Gaussian's ``sigma2`` from its prior."""
     law: dist.Distribution
-    if problem.family == "gaussian":
-        sigma2 = numpyro.sample("sigma2", dist.InverseGamma(NOISE_SHAPE, NOISE_SCALE))
-        law = dist.Normal(eta, jnp.sqrt(sigma2))
+    if family == "gaussian":
+        law = dist.Normal(eta, jnp.sqrt(numpyro.sample("sigma2", dist.InverseGamma(*noise))))
     else:
-        law = (
-            dist.Bernoulli(logits=eta)
-            if problem.family == "logistic"
-            else dist.Poisson(jnp.exp(eta))
-        )
-    with numpyro.plate("row", len(eta)):
-        numpyro.sample("y", law, obs=problem.y)
+        law = dist.Bernoulli(logits=eta) if family == "logistic" else dist.Poisson(jnp.exp(eta))
+    scale = 1.0 if weights is None else jnp.maximum(weights, 1e-300)  # NumPyro refuses 0
+    with numpyro.plate("row", len(eta)), numpyro.handlers.scale(scale=scale):
+        numpyro.sample("y", law, obs=y)

@@ -45,7 +45,9 @@ class Topology(NamedTuple):
         return self.component.shape[-1]
 
 
-def topology(n_nodes: int, edges: ArrayLike, weights: ArrayLike | None = None) -> Topology:
+def topology(
+    n_nodes: int, edges: ArrayLike, weights: ArrayLike | None = None, block: int = _EDGE_BLOCK
+) -> Topology:
     """Index a graph whose ``edges`` (m, 2) are listed once each, with positive ``weights``."""
     pairs = np.asarray(edges, np.int32).reshape(-1, 2)
     n_edges = len(pairs)
@@ -61,7 +63,7 @@ def topology(n_nodes: int, edges: ArrayLike, weights: ArrayLike | None = None) -
     n_components, component = connected_components(
         coo_array((both_ways, (sources, targets)), shape=(n_nodes, n_nodes))
     )
-    spare = _EDGE_BLOCK - n_edges % _EDGE_BLOCK
+    spare = block - n_edges % block
 
     def offsets(groups: np.ndarray) -> np.ndarray:
         return np.append(0, np.bincount(groups, minlength=n_nodes).cumsum()).astype(np.int32)

@@ -9,7 +9,6 @@ from jax import Array
 from samplers.gaussian.banded import BandedGaussian
 from samplers.network.problem import NetworkProblem
 from samplers.network.state import Position
-from samplers.random import polya_gamma
 
 _STIFFEST = 1e11  # times the mean precision from the data; past it a factorisation loses them
 _KICKS = 3
@@ -24,7 +23,8 @@ def draw_fields(
     ``settling``: far out in its tail they could not move. Also returns the share accepted.
     """
     form_key, key = jax.random.split(key)
-    omega, kappa = _gaussian_form(form_key, position, problem)
+    response, eta = problem.response, problem.predictor(position.coef)
+    omega, kappa = form = response.form(form_key, eta, position.typical_eta, position.sigma2)
     strengths = jnp.minimum(position.strengths(problem), _STIFFEST * omega.mean())
     first, second = problem.edges.T
     hold = problem.ridge.at[problem.edges].add(strengths[:, None])
@@ -45,7 +45,7 @@ def draw_fields(
 
         def log_error(step: Array) -> Array:
             moved = jnp.where(settling, 0.0, eta + column * step[problem.nodes])
-            return jnp.sum((problem.y - kappa + omega * moved / 2) * moved - jnp.exp(moved))
+            return response.log_error(form, moved)
 
         if problem.family == "poisson":
             step, accepted = _corrected(key, law, law.color(law.whiten(force)), log_error)
@@ -73,17 +73,6 @@ def _directions(problem: NetworkProblem) -> Array:
     across = axes[1:] * jnp.sum(row**2, axis=1, keepdims=True) - row.T[1:, :, None] * row
     length = jnp.linalg.norm(across, axis=2, keepdims=True)
     return jnp.concatenate([axes, jnp.where(length > 0, across / length, axes[1:])])
-
-
-def _gaussian_form(key: Array, position: Position, problem: NetworkProblem) -> tuple[Array, Array]:
-    """Return ω and κ. With ω ~ PG(1, η) and κ = y − ½, the form is exact for a binary y too."""
-    y = problem.y
-    if problem.family == "logistic":
-        return polya_gamma(key, problem.predictor(position.coef)), y - 0.5
-    if problem.family == "gaussian":
-        return jnp.ones_like(y) / position.sigma2, y / position.sigma2
-    omega = jnp.exp(position.typical_eta)
-    return omega, y - omega + omega * position.typical_eta
 
 
 def _corrected(

@@ -8,7 +8,7 @@ from jax import Array
 
 from samplers.kernel import SweepKernel
 from samplers.network.fields import draw_fields
-from samplers.network.problem import NOISE_SCALE, NOISE_SHAPE, NetworkProblem
+from samplers.network.problem import NetworkProblem
 from samplers.network.ridges import rescale_noise, stretch
 from samplers.network.state import Position
 from samplers.random import gamma, light_key, normal
@@ -41,7 +41,7 @@ class NetworkGibbs(SweepKernel):
             overall=Horseshoe().start(tau**-2),
             sigma2=jnp.ones(()),
             typical_coef=jnp.broadcast_to(problem.centre, noise.shape),
-            typical_eta=jnp.log(jnp.abs(problem.y) + 0.5),
+            typical_eta=jnp.log(jnp.abs(problem.y) + 0.5) - problem.offset,
         )
 
     def sweep(
@@ -94,7 +94,8 @@ def update_scales(key: Array, position: Position, problem: NetworkProblem) -> Po
 def update_noise(key: Array, position: Position, problem: NetworkProblem) -> Position:
     """σ² ~ InverseGamma(shape + rows/2, scale + ‖residual‖²/2), then a move along its ridge."""
     noise_key, ridge_key = jax.random.split(key)
-    residual = problem.y - problem.predictor(position.coef)
-    unit = gamma(noise_key, jnp.asarray(NOISE_SHAPE + len(residual) / 2))
-    position = position._replace(sigma2=(NOISE_SCALE + residual @ residual / 2) / unit)
+    (shape, scale), weights = problem.noise, problem.response.weights
+    residual = problem.y - problem.offset - problem.predictor(position.coef)
+    unit = gamma(noise_key, shape + weights.sum() / 2)
+    position = position._replace(sigma2=(scale + weights @ residual**2 / 2) / unit)
     return rescale_noise(ridge_key, position, problem)

@@ -5,17 +5,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, nn
+from jax import Array
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from samplers.gaussian.banded import Band
+from samplers.network.response import FAMILIES, Response
 from samplers.pytree import Pytree
 from samplers.scales import ScalePrior, scale_prior
 
-FAMILIES = ("logistic", "gaussian", "poisson")
 NOISE_SHAPE, NOISE_SCALE = 1.0, 0.01  # σ² ~ InverseGamma, for a response of unit variance
 
 
@@ -37,6 +37,16 @@ class NetworkProblem(Pytree):
     band: Band
     family: str = field(metadata={"static": True})
     learns_scale: bool = field(metadata={"static": True})
+    offset: Any = 0.0  # added to each row's η, such as the log of its exposure
+    row_weights: Any = None  # how many times each row counts, if not once
+    noise: Any = (NOISE_SHAPE, NOISE_SCALE)  # of σ²'s inverse gamma prior
+
+    @property
+    def response(self) -> Response:
+        """The rows' likelihood."""
+        is_weighted = self.row_weights is not None
+        weights = self.row_weights if is_weighted else jnp.ones(len(self.y))
+        return Response(self.y, self.offset, weights, self.family, is_weighted)
 
     def predictor(self, coef: Array) -> Array:
         """Return each row's η from (n_nodes, d) coefficients."""
@@ -52,10 +62,7 @@ class NetworkProblem(Pytree):
 
     def log_likelihood(self, eta: Array, sigma2: Array) -> Array:
         """Return the log-likelihood, up to terms in neither η nor σ²."""
-        if self.family == "gaussian":
-            return -0.5 * (jnp.sum((self.y - eta) ** 2) / sigma2 + len(eta) * jnp.log(sigma2))
-        cumulant = nn.softplus(eta) if self.family == "logistic" else jnp.exp(eta)
-        return jnp.sum(self.y * eta - cumulant)
+        return self.response.log_likelihoods(eta, sigma2).sum()
 
 
 def network_problem(
@@ -71,6 +78,9 @@ def network_problem(
     centre: ArrayLike = 0.0,
     ridge: ArrayLike = 1e-4,
     scale: float = 1.0,
+    offset: ArrayLike = 0.0,
+    row_weights: ArrayLike | None = None,
+    noise: tuple[float, float] = (NOISE_SHAPE, NOISE_SCALE),
 ) -> NetworkProblem:
     """Set up a network GLM, on the host.
 
@@ -80,7 +90,7 @@ def network_problem(
         With a column of ones, if the model is to have intercepts.
     y : array of shape (rows,)
     edges : array of shape (m, 2)
-        Distinct pairs of nodes.
+        Pairs of different nodes, each listed once.
     family : {"logistic", "gaussian", "poisson"}
     formulation : {"calibrated", "paper"}
         "paper" gives every edge all d dimensions and fixes τ at ``scale``, as Deng's slides do.
@@ -88,6 +98,10 @@ def network_problem(
         on a graph with cycles, and learns τ.
     nodes : array of shape (rows,), optional
         By default row i is node i.
+    offset, row_weights : array of shape (rows,), optional
+        What is added to each row's predictor, and how many times the row counts.
+    noise : (shape, scale)
+        The inverse gamma prior of a Gaussian σ².
     """
     if family not in FAMILIES or formulation not in ("calibrated", "paper"):
         raise ValueError(
@@ -95,6 +109,7 @@ def network_problem(
             f"got {family!r} and {formulation!r}."
         )
     rows, pairs = np.asarray(design, float), np.asarray(edges, np.int64).reshape(-1, 2)
+    _check_edges(pairs)
     at = np.arange(len(rows)) if nodes is None else np.asarray(nodes, np.int64)
     n_nodes = max(int(at.max()) + 1, int(pairs.max(initial=0)) + 1, np.size(ridge))
     strengths, d = np.full(len(pairs), weights, float), rows.shape[1]
@@ -117,7 +132,22 @@ def network_problem(
         band=Band.of(pairs, n_nodes),
         family=family,
         learns_scale=calibrated,
+        offset=np.full(len(rows), offset, float),
+        row_weights=None if row_weights is None else np.full(len(rows), row_weights, float),
+        noise=(float(noise[0]), float(noise[1])),
     )
+
+
+def _check_edges(edges: np.ndarray) -> None:
+    """A repeated edge would count its dimensions twice, and the posterior could be improper."""
+    pairs, counts = np.unique(np.sort(edges, axis=1), axis=0, return_counts=True)
+    if (wrong := (counts > 1) | (pairs[:, 0] == pairs[:, 1])).any():
+        first, second = pairs[wrong.argmax()]
+        fault = "joins a node to itself" if first == second else "is listed twice, or both ways"
+        raise ValueError(
+            f"The edge ({first}, {second}) {fault}. List each pair of different nodes once, as "
+            "bscc_models.Graph.from_edges(edges).edges does."
+        )
 
 
 def _leverages(

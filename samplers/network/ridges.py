@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from samplers.metropolis import random_walk
-from samplers.network.problem import NOISE_SCALE, NOISE_SHAPE, NetworkProblem
+from samplers.network.problem import NetworkProblem
 from samplers.network.state import Position
 from samplers.random import normal
 from samplers.scales import Horseshoe
@@ -61,13 +61,14 @@ def rescale_noise(key: Array, position: Position, problem: NetworkProblem) -> Po
     """
     direction = problem.node_sums(problem.design)
     column = problem.predictor(direction)
-    residual, sizes = problem.y - problem.predictor(position.coef), problem.node_sums(column**2)
-    fits = problem.node_sums(column * residual) / jnp.where(sizes > 0, sizes, 1)
+    (shape, scale), y, weights = problem.noise, problem.y - problem.offset, problem.response.weights
+    residual, sizes = y - problem.predictor(position.coef), problem.node_sums(weights * column**2)
+    fits = problem.node_sums(weights * column * residual) / jnp.where(sizes > 0, sizes, 1)
     moving = -fits[:, None] * direction
     fixed = position.coef - moving
     edges, ridge = _squares(fixed, moving, position, problem)
-    rest = NOISE_SCALE + jnp.sum((problem.y - problem.predictor(fixed)) ** 2) / 2
-    power = len(residual) + 2 * NOISE_SHAPE - jnp.count_nonzero(sizes)
+    rest = scale + weights @ (y - problem.predictor(fixed)) ** 2 / 2
+    power = weights.sum() + 2 * shape - jnp.count_nonzero(sizes)
 
     def log_density(log_c: Array) -> Array:
         c = jnp.exp(log_c)

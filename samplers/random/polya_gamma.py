@@ -1,4 +1,4 @@
-"""Exact Pólya-Gamma draws, by Devroye's alternating series (Polson, Scott and Windle, 2013)."""
+"""Pólya-Gamma draws (Polson, Scott and Windle, 2013)."""
 
 import math
 
@@ -8,15 +8,17 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from samplers.random.gamma import gamma
 from samplers.random.inverse_gaussian import inverse_gaussian
 from samplers.random.rejection import open_uniform, until_accepted
 
+_TERMS = 8
 _JOIN = 0.64  # where the density's two series expansions hand over
 _TAIL = 0.5 * math.erfc(1 / math.sqrt(2 * _JOIN))  # Φ(−1/√join)
 
 
 def polya_gamma(key: Array, tilt: ArrayLike) -> Array:
-    """Draw from PG(1, tilt), elementwise.
+    """Draw from PG(1, tilt) exactly, elementwise, by Devroye's alternating series.
 
     4·PG(1, 2z) has a density proportional to exp(−z²x/2) times an alternating series. The series'
     first term is the envelope: an exponential right of the join, and left of it a Lévy law (for
@@ -40,3 +42,20 @@ def polya_gamma(key: Array, tilt: ArrayLike) -> Array:
         return x, height > kept * (1 - 3 * decay + 5 * decay**3)
 
     return until_accepted(key, propose, z, rate, right_share) / 4
+
+
+def weighted_polya_gamma(key: Array, shape: ArrayLike, tilt: ArrayLike) -> Array:
+    """Draw from PG(shape, tilt) for any shape ≥ 0, with the exact mean and variance.
+
+    The law is that of Σ_k g_k / (2π²(k − ½)² + tilt²/2), with g_k ~ Gamma(shape). One gamma draw
+    stands for all but the first terms, and so for about 10⁻⁷ of the third cumulant at a small tilt.
+    """
+    tilt = jnp.maximum(jnp.abs(jnp.asarray(tilt, float)), 1e-3)[..., None]
+    scales = 1 / (2 * jnp.pi**2 * (jnp.arange(_TERMS) + 0.5) ** 2 + tilt**2 / 2)
+    tanh = jnp.tanh(tilt / 2)
+    mean = tanh / (2 * tilt) - scales.sum(axis=-1, keepdims=True)
+    variance = (2 * tanh - tilt * (1 - tanh**2)) / (4 * tilt**3)
+    variance -= jnp.sum(scales**2, axis=-1, keepdims=True)
+    shares = jnp.concatenate([jnp.ones_like(scales), mean**2 / variance], axis=-1)
+    draws = gamma(key, jnp.maximum(jnp.asarray(shape)[..., None], 1e-300) * shares)
+    return jnp.sum(draws * jnp.concatenate([scales, variance / mean], axis=-1), axis=-1)
