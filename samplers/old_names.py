@@ -108,9 +108,9 @@ MOVED = {
     "bscc_models.estimators.network_base:BOUNDED_PRIORS": (
         "bscc_models.segments.sampling:BOUNDED_PRIORS"
     ),
-    "bscc_models.estimators.network_base:MOST_LEVELS": (
-        "bscc_models.segments.observations:MOST_LEVELS"
-    ),
+    "bscc_models.estimators.network_base:MOST_LEVELS": ("bscc_models.segments.columns:MOST_LEVELS"),
+    "bscc_models.estimators.network_base:FAINT_RIDGE": "bscc_models.segments.tuning:FAINT_RIDGE",
+    "bscc_models.solvers.segments:COLLINEAR": "bscc_models.segments.basis:COLLINEAR",
     "bscc_models.estimators.network_fitted:FittedNetworkLasso": (
         "bscc_models.segments.base:NetworkLasso"
     ),

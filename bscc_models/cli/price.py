@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bscc_models.cli.messages import relaying_warnings, show_notes
+from bscc_models.cli.messages import relaying_warnings, show, show_notes
 from bscc_models.cli.options import Reading, TablePath
 
 
@@ -56,4 +56,4 @@ def price(
     show_notes(rows.notes)
     prices.insert(0, "id", rows.ids)
     write_file(out, csv_bytes(prices))
-    print(f"Prices for {counted(len(prices), 'row')}: {out}")
+    show(f"Prices for {counted(len(prices), 'row')}: {out}")

@@ -30,7 +30,11 @@ def segment(
         str, Option(metavar="NAME", help="logistic, gaussian, poisson, or auto: by the response.")
     ] = "auto",
     method: Annotated[
-        str, Option(metavar="NAME", help="iwls, admm, or gibbs (intervals).")
+        str,
+        Option(
+            metavar="NAME",
+            help="iwls, admm, gibbs (intervals), or forest (few segments, with their uncertainty).",
+        ),
     ] = "iwls",
     adaptive: Annotated[bool, Option(help="Spare the jumps between segments.")] = True,
     alpha: Annotated[
@@ -46,6 +50,25 @@ def segment(
     graph: Annotated[
         str | None, Option(metavar="FILE", help=f"In place of the neighbour graph. {GRAPH_HELP}")
     ] = None,
+    exposure: Annotated[
+        str | None, Option(metavar="COL", help="The time or population at risk behind each count.")
+    ] = None,
+    sample_weight: Annotated[
+        str | None,
+        Option(
+            "--sample-weight", "--weight", metavar="COL", help="How many times each row counts."
+        ),
+    ] = None,
+    shared: Annotated[
+        str | None, Option(metavar="C,D", help="Covariates with one slope for all segments.")
+    ] = None,
+    background: Annotated[
+        bool | None, Option(help="Add a smooth surface to the intercept; forest does by default.")
+    ] = None,
+    max_segments: Annotated[int, Option(min=1, metavar="N", help="The most for forest.")] = 24,
+    metric: Annotated[
+        str, Option(metavar="NAME", help="euclidean, haversine, or auto: by the columns' names.")
+    ] = "auto",
     *,
     output: Output,
     sampling: Sampling,
@@ -53,7 +76,8 @@ def segment(
 ) -> None:
     """Find segments of rows that share one regression.
 
-    A response of two values gets logistic models, any other linear ones. Text is encoded.
+    A response of two values gets logistic models, counts with --exposure Poisson ones, and any
+    other linear ones. Text is encoded.
 
     \b
     Example:
@@ -68,14 +92,19 @@ def segment(
             "Name the columns that place a row with --graph-features, or give --graph."
         )
     job = Job("segment", table, reading, output)
+    family = "poisson" if exposure is not None and family == "auto" else family
+    if exposure is not None and family != "poisson":
+        raise InputError("--exposure is for counts. Use --family poisson, or --sample-weight.")
     y, family = _response(job, job.table.resolve(response), family)
-    placing = _named(job, graph_features)
-    terms = (
-        _other_columns(job, [y.name, *placing]) if covariates is None else _named(job, covariates)
-    )
-    if y.name in [*placing, *terms]:
+    named = {"exposure": exposure, "sample_weight": sample_weight}
+    amounts = {role: job.table.column(name) for role, name in named.items() if name is not None}
+    placing, common = _named(job, graph_features), _named(job, shared)
+    taken = [y.name, *placing, *(column.name for column in amounts.values())]
+    terms = _other_columns(job, taken) if covariates is None else _named(job, covariates)
+    if y.name in [*placing, *terms, *common]:
         raise InputError(f"{y.name!r} is the response, so it cannot also explain itself.")
-    X = job.table.mixed(list(dict.fromkeys([*placing, *terms])))
+    job.table.mixed(placing)  # a gap here is refused by its line in the file
+    X = job.table.mixed(dict.fromkeys([*placing, *terms, *common]), allow_missing=True)
     arguments: dict[str, Any] = {
         "graph_features": placing or None,
         "covariates": terms,
@@ -85,6 +114,10 @@ def segment(
         "alpha": "cv" if alpha is None else [alpha],  # a list still gives held-out predictions
         "min_segment_size": min_segment_size or "auto",
         "n_neighbors": neighbors,
+        "shared": common or None,
+        "background": "auto" if background is None else background,
+        "max_segments": max_segments,
+        "metric": metric,
         **sampling.arguments(),
     }
 
@@ -94,22 +127,23 @@ def segment(
     model: Any = NetworkLassoClassifier(scoring=scoring, **arguments)
     if family != "logistic":
         model = NetworkLassoRegressor(family=family, **arguments)
-    job.fit(model, X, y)
+    job.fit(model, X, y, **amounts)
     results = {
         "n_clusters": model.n_clusters_,
         "cluster_sizes": model.segments_["size"],
         "family": family,
-        "alpha": model.alpha_,
-        "duality_gap": model.duality_gap_,
+        "method": model.method_,
         "held_out": held_out_scores(model),
     }
+    if hasattr(model, "alpha_"):
+        results |= {"alpha": model.alpha_, "duality_gap": model.duality_gap_}
+    if model.method_ == "forest":
+        results["n_clusters_probabilities"] = model.n_clusters_probabilities_.to_dict()
     if family == "logistic":
         results |= {"classes": model.classes_, "threshold": model.threshold_}
-    segments = model.segments_.reset_index()
+    labels = labels_table(X.index, model.labels_, getattr(model, "label_probabilities_", None))
     job.finish(
-        model,
-        {"labels.csv": labels_table(X.index, model.labels_), "segments.csv": segments},
-        results,
+        model, {"labels.csv": labels, "segments.csv": model.segments_.reset_index()}, results
     )
 
 
@@ -140,11 +174,13 @@ def _other_columns(job: "Job", taken: list[Any]) -> list[str]:
     table = job.table
     free = table.unused(taken)
     levels = {name: table.text(name).nunique() for name in free if not table.is_numeric(name)}
+    dated = [name for name in levels if table.is_date(name) and name not in table.categorical]
     chosen = {name for name, count in levels.items() if 1 < count <= _MOST_DEFAULT_LEVELS}
+    chosen = (chosen - {*dated}) | {*table.categorical}
     if unfit := [name for name in levels if name not in chosen]:
-        job.note(f"Left out as text with one value or many: {listing(unfit, 8)}.")
+        job.note(f"Left out as dates, or as text with one value or many: {listing(unfit, 8)}.")
     if len(free) > len(levels):
-        chosen |= set(table.features(exclude=[*taken, *levels]).columns)
+        chosen |= set(table.features(exclude=[*taken, *levels], allow_missing=True).columns)
     names = [name for name in free if name in chosen]
     job.note(f"Covariates: {listing(names, 12) or 'none'} (--covariates chooses others).")
     return names

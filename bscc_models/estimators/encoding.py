@@ -21,7 +21,7 @@ FEW_LEVELS = 12  # unless it has so few values, and its words are levels such as
 _OPEN_LEVEL = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(\+|or \w+|(-|–|to) ?\d+)")
 
 
-def as_frame(X: Any) -> tuple[pd.DataFrame, bool]:
+def as_frame(X: Any, allow_missing: bool = False) -> tuple[pd.DataFrame, bool]:
     """Return any table as a frame with text for column names, and whether it had names."""
     X = to_pandas(X)
     if isinstance(X, pd.DataFrame) and any(isinstance(name, str) for name in X.columns):
@@ -34,7 +34,7 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, bool]:
     has_text = getattr(cells, "ndim", 0) == 2 and cells.dtype.kind in "OU"
     has_dates = isinstance(X, pd.DataFrame) and any(dtype.kind in "mM" for dtype in X.dtypes)
     if not (has_dates or (has_text and any(isinstance(cell, str) for cell in cells.flat))):
-        cells = check_table(X).values
+        cells = check_table(X, allow_missing=allow_missing).values
     index = X.index if isinstance(X, pd.DataFrame) else None
     frame = pd.DataFrame(cells, index, [f"x{j}" for j in range(cells.shape[1])])
     for name in frame.columns if has_text else []:

@@ -35,11 +35,16 @@ class Places(NamedTuple):
 
     @classmethod
     def of(
-        cls, positions: np.ndarray, indicators: np.ndarray, lon_lat: tuple[int, int] | None = None
+        cls,
+        positions: np.ndarray,
+        indicators: np.ndarray,
+        lon_lat: tuple[int, int] | None = None,
+        weights: np.ndarray | None = None,
     ) -> tuple["Places", np.ndarray]:
         """Return the places of (rows, g) positions, and each row's node."""
         positions = _in_space(positions, lon_lat)
-        origin, spread = positions.mean(axis=0), positions.std(axis=0)
+        origin = np.average(positions, axis=0, weights=weights)
+        spread = np.sqrt(np.average((positions - origin) ** 2, axis=0, weights=weights))
         varying = ~constant_columns(positions)
         if lon_lat:
             indicators = np.r_[[False] * 3, np.delete(indicators, lon_lat)]

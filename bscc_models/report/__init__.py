@@ -5,6 +5,7 @@ from samplers.lazy import lazy_exports
 __getattr__, __dir__, __all__ = lazy_exports(
     __name__,
     {
+        "plot_background": ".segments.plots",
         "plot_boundaries": ".regions.plots",
         "plot_calibration": ".segments.plots",
         "plot_cluster_count": ".regions.plots",

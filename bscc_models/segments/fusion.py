@@ -1,71 +1,23 @@
-"""Self-segmenting regression: whitening, adaptive weights, a minimum size, and refits."""
+"""Self-segmenting regression: adaptive weights, a minimum size, and refits."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from bscc_models.graphs.graph import Graph
+from bscc_models.segments.background import Background
+from bscc_models.segments.basis import Basis
 from bscc_models.solvers.fusion.admm import Iterate, Solution, solve_fusion
 from bscc_models.solvers.fusion.edges import EdgeSystem
 from bscc_models.solvers.fusion.families import FAMILIES
 from bscc_models.solvers.fusion.glm import POOLED_RIDGE, RowLoss, fit_glm, fit_pooled, solve_iwls
 from bscc_models.solvers.fusion.norms import column_norms
-from bscc_models.validation import constant_columns
+from bscc_models.solvers.fusion.shared import SharedLoss
 
 JUMP_SCALE = 0.15  # b of the adaptive weights, in standard errors of a single row's η
 PILOT_SHARE = 1 / 7  # the first weights are those of a jump of 6b, about one standard error
 REWEIGHTING_TOL = 1e-5  # the rounds before the last only supply weights
-COLLINEAR = 1e-9
-
-
-class Basis(NamedTuple):
-    """Coordinates in which the penalty is the root mean square change of the predictor.
-
-    The design is [1, (X − means) @ rotation] and the response (y − level) / unit.
-    """
-
-    means: np.ndarray  # (p,)
-    rotation: np.ndarray  # (p, d − 1)
-    level: float
-    unit: float
-
-    @classmethod
-    def of(cls, X: np.ndarray, y: np.ndarray, family: str, standardize: bool) -> "Basis":
-        """Whiten X, dropping constant and collinear directions, and scale a Gaussian y."""
-        p = X.shape[1]
-        if not standardize:
-            return cls(np.zeros(p), np.eye(p), 0.0, 1.0)
-        varying = ~constant_columns(X)
-        means, spread = X.mean(axis=0), X[:, varying].std(axis=0)
-        scaled = (X - means)[:, varying] / spread
-        variances, axes = np.linalg.eigh(scaled.T @ scaled / len(X))
-        kept = variances > COLLINEAR
-        rotation = np.zeros((p, kept.sum()))
-        rotation[varying] = axes[:, kept] / np.sqrt(variances[kept]) / spread[:, None]
-        if family != "gaussian":
-            return cls(means, rotation, 0.0, 1.0)
-        unit = 1.0 if constant_columns(y[:, None])[0] else float(y.std())
-        return cls(means, rotation, float(y.mean()), unit)
-
-    def design(self, X: np.ndarray) -> np.ndarray:
-        """Return the (d, rows) design."""
-        return np.vstack([np.ones(len(X)), ((X - self.means) @ self.rotation).T])
-
-    def jacobian(self) -> np.ndarray:
-        """Return the (d, 1 + p) matrix from these coordinates to intercept and slopes."""
-        matrix = np.zeros((1 + self.rotation.shape[1], 1 + len(self.means)))
-        matrix[0, 0], matrix[1:, 0], matrix[1:, 1:] = (
-            1.0,
-            -self.means @ self.rotation,
-            self.rotation.T,
-        )
-        return self.unit * matrix
-
-    def restore(self, coef: np.ndarray) -> np.ndarray:
-        """Turn (..., d) coefficients into intercept and slopes (..., 1 + p) in the user's units."""
-        restored = coef @ self.jacobian()
-        restored[..., 0] += self.level
-        return restored
+AMPLITUDE = 1.0  # the prior s.d. of a background, in those of the noise or on the scale of η
 
 
 class SegmentSettings(NamedTuple):
@@ -77,6 +29,16 @@ class SegmentSettings(NamedTuple):
     ridge: float
     standardize: bool
     max_iter: int
+    background: bool = False
+
+
+class Extras(NamedTuple):
+    """The rows' weights and offsets, a mask of the shared covariates, and a background's waves."""
+
+    weights: np.ndarray | None = None
+    offset: np.ndarray | float = 0.0
+    shared: np.ndarray | bool = False
+    background: Background | None = None
 
 
 class SegmentSolver:
@@ -101,26 +63,29 @@ class SegmentSolver:
         nodes: np.ndarray,
         graph: Graph,
         settings: SegmentSettings,
+        extras: Extras = Extras(),  # noqa: B008
     ) -> None:
         self.graph, self.settings = graph, settings
-        self.basis = Basis.of(X, y, settings.family, settings.standardize)
-        family, design = FAMILIES[settings.family], self.basis.design(X)
+        self.basis = Basis.of(
+            X, y, settings.family, settings.standardize, extras.weights, extras.shared
+        )
+        empty = Background(np.zeros((graph.n_nodes, 0)), np.zeros(0))
+        self.background = extras.background or empty
         y = (y - self.basis.level) / self.basis.unit
-        ridge = settings.ridge * np.maximum(np.bincount(nodes, minlength=graph.n_nodes), 1)
-        self.loss = RowLoss(family, design, y, nodes, fit_pooled(family, design, y)[:, None], ridge)
-        self.system = EdgeSystem(graph.n_nodes, graph.edges)
+        self.loss = self._loss(self.basis.design(X), y, nodes, extras)
+        self.system = EdgeSystem(len(self.loss.ridge), graph.edges)
         self.capacity, self.n_iter = graph.weights, 0
-        self._pilot = self.loss.start(self.loss.centre.repeat(graph.n_nodes, axis=1), self.system)
+        self._pilot = self.loss.start(self.loss.pooled, self.system)
 
     @property
     def jump_scale(self) -> float:
         """The difference along an edge at which its adaptive weight is halved."""
-        return JUMP_SCALE / np.sqrt(self.loss.row_curvature)
+        return JUMP_SCALE / np.sqrt(self.loss.row_curvature / np.mean(self.loss.weights))
 
     def largest_alpha(self) -> float:
         """Return a penalty that about fuses each component into one segment."""
         loss, weights = self.loss, self.graph.weights
-        residual = loss.y - loss.family.mean(loss.centre[:, 0] @ loss.design)
+        residual = loss.weights * (loss.y - loss.family.mean(loss.predictor(loss.pooled)))
         flows = self.system.route(loss.gathered(residual * loss.design), weights)
         largest = float(np.max(column_norms(flows) / weights, initial=0.0)) or 1.0
         return largest / np.sqrt(PILOT_SHARE) if self.settings.n_reweightings else largest
@@ -144,35 +109,83 @@ class SegmentSolver:
         for firmness in np.logspace(2, 8, 25):
             if not (welds := self._welds(solution.point.labels, min_size)).any():
                 break
-            firm = firmness * min_size * np.sqrt(self.loss.row_curvature)
+            firm = (
+                firmness * min_size * np.sqrt(self.loss.row_curvature * np.mean(self.loss.weights))
+            )
             capacity = np.where(welds, np.maximum(self.capacity, firm), self.capacity)
             solution = self._minimise(capacity, solution.point, tol)
         return solution
 
     def coefficients(self, solution: Solution) -> np.ndarray:
         """Return each node's intercept and slopes, (n_nodes, 1 + p), in the user's units."""
-        labels = solution.point.labels
+        labels = solution.point.labels[: self.graph.n_nodes]
         first = np.unique(labels, return_index=True)[1]
-        return self.basis.restore(solution.point.values[:, first].T)[labels]
+        shared, background = self.common(solution)
+        own = np.hstack([solution.point.values[:, first].T, np.tile(shared, (len(first), 1))])
+        coef = self.basis.restore(own)[labels]
+        coef[:, 0] += self.basis.unit * background
+        return coef
 
-    def refit(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def common(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shared coefficients, and the background at each node, in the basis's units."""
+        values = solution.point.values[0, self.graph.n_nodes :]
+        shared, waves = np.split(values, [self.basis.n_shared])
+        return shared, self.background.waves @ waves
+
+    def pooled(self) -> np.ndarray:
+        """Return the intercept and slopes of the one model of all rows, in the user's units."""
+        shared = self.loss.pooled[0, self.graph.n_nodes :][: self.basis.n_shared]
+        return self.basis.restore(np.r_[self.loss.pooled[:, 0], shared])
+
+    def refit(
+        self, labels: np.ndarray, solution: Solution | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Fit each label's rows on their own: coefficients and standard errors, (labels, 1 + p).
 
-        A faint ridge keeps a separable segment finite, with a huge standard error.
+        A faint ridge keeps a separable segment finite, with a huge standard error. What segments
+        have in common is held as in ``solution``, so a shared coefficient has no error here.
         """
-        loss, jacobian = self.loss, self.basis.jacobian()
-        gaussian, d = loss.family.name == "gaussian", len(loss.design)
+        loss, d, ones = self.loss, len(self.loss.design), np.ones(len(labels))
+        gaussian, jacobian = loss.family.name == "gaussian", self.basis.jacobian()[:d]
+        held = (loss.pooled if solution is None else solution.point.values).copy()
+        held[:, : self.graph.n_nodes] = 0
+        shared = held[0, self.graph.n_nodes :][: self.basis.n_shared]
+        weights, offset = loss.weights * ones, loss.predictor(held)
+        ridge = (1e-6 if gaussian else POOLED_RIDGE) * min(weights.mean(), 1.0)
         fits, variances, squares = [], [], 0.0
         for rows in np.split(np.argsort(labels), np.cumsum(np.bincount(labels))[:-1]):
-            design, y = loss.design[:, rows], loss.y[rows]
-            ridge = 1e-6 if gaussian else POOLED_RIDGE
-            coef, hessian = fit_glm(loss.family, design, y, loss.centre[:, 0], ridge)
-            fits.append(coef)
+            design, y, given = loss.design[:, rows], loss.y[rows], (weights[rows], offset[rows])
+            coef, hessian = fit_glm(loss.family, design, y, loss.centre[:, 0], ridge, *given)
+            fits.append(np.r_[coef, shared])
             variances.append(np.sum(jacobian * np.linalg.solve(hessian, jacobian), axis=0))
-            squares += float(np.sum((y - coef @ design) ** 2))
-        spare = np.maximum(np.bincount(labels) - d, 0).sum()
-        dispersion = squares / spare if gaussian and spare else 1.0
-        return self.basis.restore(np.array(fits)), np.sqrt(dispersion * np.abs(variances))
+            squares += float(weights[rows] @ (y - coef @ design - offset[rows]) ** 2)
+        spare = np.maximum(np.bincount(labels, weights) - d, 0).sum()
+        errors = np.sqrt((squares / spare if gaussian and spare else 1.0) * np.abs(variances))
+        errors[:, ~jacobian.any(axis=0) & self.basis.jacobian().any(axis=0)] = np.nan
+        return self.basis.restore(np.array(fits)), errors
+
+    def _loss(
+        self, design: np.ndarray, y: np.ndarray, nodes: np.ndarray, extras: Extras
+    ) -> RowLoss:
+        """Each node's ridge is in proportion to its rows, and pulls towards the pooled fit."""
+        family, n_nodes, v = (
+            FAMILIES[self.settings.family],
+            self.graph.n_nodes,
+            self.basis.n_varying,
+        )
+        weights = np.ones(len(y)) if extras.weights is None else extras.weights
+        pooled = fit_pooled(family, design, y, weights, extras.offset)
+        counts = np.bincount(nodes, weights, n_nodes)
+        ridge = self.settings.ridge * np.where(counts > 0, counts, weights.mean())
+        given = np.maximum(weights, 1e-12 * weights.mean()), extras.offset
+        waves, spectrum = self.background
+        if not self.basis.n_shared + len(spectrum):
+            return RowLoss(family, design, y, nodes, pooled[:, None], ridge, *given)
+        ridge = np.r_[ridge, np.full(self.basis.n_shared, ridge.sum()), AMPLITUDE**-2 / spectrum]
+        centre = np.pad(pooled[:v, None].repeat(n_nodes, 1), ((0, 0), (0, len(ridge) - n_nodes)))
+        centre[0, n_nodes:][: self.basis.n_shared] = pooled[v:]
+        columns = np.vstack([design[v:], waves[nodes].T])
+        return SharedLoss(family, design[:v], y, nodes, centre, ridge, *given, columns=columns)
 
     def _minimise(self, capacity: np.ndarray, start: Iterate, tol: float) -> Solution:
         solve = solve_fusion if self.settings.method == "admm" else solve_iwls

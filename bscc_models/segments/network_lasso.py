@@ -3,25 +3,28 @@
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.utils import Tags, column_or_1d
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 
-from bscc_models._wording import counted, listing
-from bscc_models.errors import InputError
-from bscc_models.inputs.frames import to_pandas
+from bscc_models.estimators.scoring import ScoreById
+from bscc_models.inputs.ids import aligned
+from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.segments.base import NetworkLasso
-from bscc_models.segments.tuning import best_cutoff
+from bscc_models.segments.checks import held_out_forecasts
+from bscc_models.segments.held_out import Forecast, balanced_threshold
+from bscc_models.segments.outcomes import amounts, row_amounts, two_classes
 from bscc_models.solvers.fusion.families import FAMILIES
-from bscc_models.validation import check_choice, check_number, check_vector
+from bscc_models.validation import check_choice, check_number
 
 
 class NetworkLassoRegressor(RegressorMixin, NetworkLasso):
-    """Find segments of rows and fit a linear or Poisson model in each, in one optimisation.
+    """Find segments of rows and fit a linear or Poisson model in each.
 
     Every row has its own coefficients β_i, and the fit minimises
     Σ loss(y_i, x_iᵀβ_i) + α Σ w_ij ‖β_i − β_j‖ over a graph of neighbouring rows. Rows whose
-    coefficients fuse exactly form a segment.
+    coefficients fuse exactly form a segment. ``method="forest"`` samples the segments instead.
 
     Parameters
     ----------
@@ -29,11 +32,13 @@ class NetworkLassoRegressor(RegressorMixin, NetworkLasso):
         The columns that place a row in the graph. Rows at one place share their coefficients.
         With neither these nor ``graph``, all columns do.
     covariates : names or positions, optional
-        The columns that get coefficients; by default the others. Text is encoded.
+        The columns that get coefficients; by default the others. Text is encoded, and missing
+        values are filled in with a note.
     family : {"gaussian", "poisson"}
-    method : {"iwls", "admm", "gibbs"}
+    method : {"iwls", "admm", "gibbs", "forest"}
         The first two find the same optimum. "gibbs" takes its segments from it, and samples the
-        Bayesian hierarchy for coefficients, predictions and intervals.
+        Bayesian hierarchy for coefficients, predictions and intervals. "forest" is a posterior
+        over the segments too, and ignores the arguments of the penalty and of "gibbs".
     adaptive : bool
         Lower the weight of edges across which coefficients jump, which spares the jumps.
     alpha : "cv", float or list of float
@@ -43,8 +48,9 @@ class NetworkLassoRegressor(RegressorMixin, NetworkLasso):
         Over the rows, in place of the neighbour graph.
     min_segment_size : int or "auto"
         Smaller segments are fused to a neighbour. "auto" is ten rows a coefficient if
-        cross-validation finds that this costs little, and otherwise 1.
+        cross-validation finds that this costs little, and otherwise 1; for "forest", always.
     cv : int, splitter or list of (train, test)
+        "forest" uses it only for its checks, which None skips.
     n_reweightings : int
         Rounds of adaptive weights.
     ridge : float or "auto"
@@ -59,20 +65,38 @@ class NetworkLassoRegressor(RegressorMixin, NetworkLasso):
         The edge prior of "gibbs", and "calibrated" or "paper".
     num_chains, num_warmup, num_samples, thinning, random_state, progress_bar
         For the sampler; ``random_state`` also deals the folds.
+    shared : names or positions, optional
+        Covariates that have one coefficient for all segments.
+    background : bool or "auto"
+        Add a smooth surface to the intercept, so that segments are left with the jumps. "auto"
+        does so for "forest".
+    max_segments : int
+        The most that "forest" allows on a connected graph.
+    categorical : names or positions, optional
+        Columns whose numbers are levels.
+    metric : {"auto", "euclidean", "haversine"}
+        "auto" finds neighbours on the globe if graph features are named longitude and latitude.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n, p)
-        For the columns in ``covariate_names_``. With "gibbs", posterior means.
+        For the columns in ``covariate_names_``. With draws, posterior means.
     intercept_, labels_ : ndarray of shape (n,)
         Segments are numbered from the largest.
+    background_ : ndarray of shape (n,) or None
+        The part of ``intercept_`` that is smooth.
+    label_probabilities_ : ndarray of shape (n,)
+        With "forest", the probability that each row is in its segment.
+    n_clusters_probabilities_ : Series
+        With "forest", the probability of each number of segments.
     n_clusters_, min_segment_size_ : int
     segments_ : DataFrame
-        Each segment's size, mean response and coefficients, also refitted without the penalty.
+        Each segment's size, mean response and coefficients, with intervals or refits.
     alpha_, ridge_, objective_, duality_gap_ : float
+        These and ``cv_results_`` describe the penalised fit, which "forest" does not make.
     cv_results_ : DataFrame or None
     held_out_ : HeldOut or None
-        Out-of-fold predictions at ``alpha_``.
+        Out-of-fold predictions.
     graph_ : Graph
         ``nodes_`` gives each row's node, and ``edge_penalties_`` each edge's final α w.
 
@@ -113,27 +137,49 @@ class NetworkLassoRegressor(RegressorMixin, NetworkLasso):
         thinning: int | None = None,
         random_state: Any = None,
         progress_bar: bool = False,
+        shared: Any = None,
+        background: bool | str = "auto",
+        max_segments: int = 24,
+        categorical: Any = None,
+        metric: str = "auto",
     ) -> None:
         self._keep_arguments(locals())
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to a table X, which may hold text, and a response y of shape (n,)."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
+        """Fit to a table X, which may hold text, and a response y of shape (n,).
+
+        A row of ``sample_weight`` w counts as w rows. A count's mean is ``exposure`` times a rate.
+        """
         family = check_choice("family", self.family, ["gaussian", "poisson"])
-        values = check_vector(y).values
-        if family == "poisson" and (wrong := (values < 0) | (values % 1 != 0)).any():
-            raise InputError(
-                f"A Poisson response is a count, but y is {values[wrong][0]:g} at row "
-                f"{np.flatnonzero(wrong)[0]}. Correct it, or use family='gaussian'."
-            )
-        self._fit(X, values, family, "deviance")
+        self._fit(X, amounts(X, y, family, sample_weight, exposure), family)
         return self._conclude()
 
     def predict(self, X: Any) -> np.ndarray:
-        """Return each row's expected response."""
+        """Return each row's expected response; for counts, that of one unit of exposure."""
         return self._mean(X)
 
+    @available_if(lambda model: hasattr(model, "idata_"))
+    def predict_interval(self, X: Any, prob: float = 0.9, exposure: Any = None) -> np.ndarray:
+        """Return intervals for new responses, noise included, of shape (rows, 2). Needs draws."""
+        n, rng, parts = len(self._new_frame(X)), np.random.default_rng(self.seed_), []
+        exposure = row_amounts(1.0 if exposure is None else exposure, X, "exposure", n)
+        assert exposure is not None
+        for rows, means in self._mean_draws(X):
+            parts.append(equal_tailed(self._simulate(exposure[rows] * means, ..., rng), prob))
+        limits = np.vstack(parts)
+        whole = np.column_stack([np.floor(limits[:, 0]), np.ceil(limits[:, 1])])
+        return whole if self.family_ == "poisson" else limits
 
-class NetworkLassoClassifier(ClassifierMixin, NetworkLasso):
+    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+        """Return R², for counts of ``exposure`` times the rate. Series are matched by index."""
+        predicted = self.predict(X)
+        exposure = row_amounts(exposure, X, "exposure", len(predicted))
+        predicted = predicted if exposure is None else exposure * predicted
+        weights = aligned(sample_weight, X, "sample_weight")
+        return float(r2_score(aligned(y, X), predicted, sample_weight=weights))
+
+
+class NetworkLassoClassifier(ScoreById, ClassifierMixin, NetworkLasso):
     """Find segments of rows and fit a logistic model in each: adaptive convex clustering of GLMs.
 
     It has the parameters and attributes of `NetworkLassoRegressor`, less ``family``, and these.
@@ -144,7 +190,8 @@ class NetworkLassoClassifier(ClassifierMixin, NetworkLasso):
         What cross-validation chooses ``alpha`` by; the deviance if a fold has one class only.
     threshold : "balanced" or float
         The probability from which `predict` answers ``classes_[1]``. "balanced" maximises
-        sensitivity plus specificity, on held-out rows where there was cross-validation.
+        sensitivity plus specificity, on held-out rows where there was cross-validation. It is
+        0.5 if the model does no better than chance.
 
     Attributes
     ----------
@@ -182,24 +229,30 @@ class NetworkLassoClassifier(ClassifierMixin, NetworkLasso):
         thinning: int | None = None,
         random_state: Any = None,
         progress_bar: bool = False,
+        shared: Any = None,
+        background: bool | str = "auto",
+        max_segments: int = 24,
+        categorical: Any = None,
+        metric: str = "auto",
     ) -> None:
         self._keep_arguments(locals())
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to a table X, which may hold text, and labels y of two classes."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to a table X, which may hold text, and labels y of two classes, perhaps weighted."""
         check_choice("scoring", self.scoring, ["deviance", "auc"])
         if self.threshold != "balanced":
             check_number("threshold", self.threshold, low=0, high=1)
-        classes, outcomes = _two_classes(y)
-        self._fit(X, outcomes, "logistic", self.scoring)
+        classes, outcomes = two_classes(X, y, sample_weight)
+        self._fit(X, outcomes, "logistic")
         self.classes_ = classes
-        if self.threshold != "balanced":
-            self.threshold_ = float(self.threshold)
-        elif self.held_out_ is not None:
-            self.threshold_ = best_cutoff(outcomes[self.held_out_.rows], self.held_out_.predicted)
+        eta = self.intercept_ + np.sum(self.coef_ * self._covariates, axis=1)
+        weights = np.ones(len(eta)) if outcomes.weights is None else outcomes.weights
+        forecast = Forecast(FAMILIES["logistic"], outcomes.y, eta, weights)
+        if self.threshold == "balanced":
+            judged = forecast if self.held_out_ is None else held_out_forecasts(self)[0]
+            self.threshold_ = balanced_threshold(judged, forecast.family.mean(eta))
         else:
-            eta = self.intercept_ + np.sum(self.coef_ * self._covariates, axis=1)
-            self.threshold_ = best_cutoff(outcomes, FAMILIES["logistic"].mean(eta))
+            self.threshold_ = float(self.threshold)
         return self._conclude()
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -216,24 +269,3 @@ class NetworkLassoClassifier(ClassifierMixin, NetworkLasso):
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
-
-
-def _two_classes(y: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sorted classes, and y as 0 and 1."""
-    if y is None or np.asarray(y).dtype.kind in "fc":
-        check_vector(y)
-    try:
-        labels = column_or_1d(to_pandas(y), warn=True)
-    except ValueError as error:
-        raise InputError(str(error)) from None
-    if (missing := pd.isna(labels)).any():
-        raise InputError(f"y is missing at row {missing.argmax()}. Fill it in or remove the row.")
-    codes, classes = pd.factorize(labels, sort=True)
-    if len(classes) == 2:
-        return np.asarray(classes), codes.astype(float)
-    continuous = labels.dtype.kind == "f" and (labels % 1).any()
-    found = "is continuous" if continuous else f"has {counted(len(classes), 'class', 'classes')}"
-    raise InputError(
-        f"Only binary classification is supported, and y {found} ({listing(classes)}). Give two "
-        "classes, or use NetworkLassoRegressor for an amount."
-    )

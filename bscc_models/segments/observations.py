@@ -1,19 +1,38 @@
-"""A table as a fit reads it: which columns place a row, and which get coefficients."""
+"""A table as a fit reads it, and the graph that joins its rows."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bscc_models.errors import InputError
-from bscc_models.estimators.encoding import Encoding, column_names
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.places import Places
-from bscc_models.segments.fusion import SegmentSettings, SegmentSolver
+from bscc_models.graphs.sphere import are_degrees, lon_lat, note_great_circles
+from bscc_models.segments.background import Background, smooth_waves
+from bscc_models.segments.columns import Columns, shared_columns
+from bscc_models.segments.fusion import Extras, SegmentSettings, SegmentSolver
 from bscc_models.validation import check_memory
 
-MOST_LEVELS = 50
+PENALISED_WAVES = 12  # more would imitate the jumps, which a penalty makes dear
+
+
+class Outcomes(NamedTuple):
+    """A checked response (n,), with the rows' weights and exposures if they have any."""
+
+    y: np.ndarray
+    weights: np.ndarray | None = None
+    exposure: np.ndarray | None = None
+
+
+class Network(NamedTuple):
+    """A graph, some rows' nodes in it, and the places that made it, unless it was given."""
+
+    graph: Graph
+    nodes: np.ndarray
+    places: Places | None
 
 
 class Observations(NamedTuple):
@@ -28,6 +47,10 @@ class Observations(NamedTuple):
     indicators : ndarray of shape (g,)
     graph : Graph or None
         The user's graph over the rows.
+    lon_lat : pair of int or None
+        The positions' columns of longitude and latitude.
+    shared : ndarray of shape (p,)
+        Flags the covariates that have one coefficient for all segments.
     """
 
     covariates: np.ndarray
@@ -36,52 +59,94 @@ class Observations(NamedTuple):
     indicators: np.ndarray
     graph: Graph | None
     n_neighbors: int
+    lon_lat: tuple[int, int] | None = None
+    weights: np.ndarray | None = None
+    exposure: np.ndarray | None = None
+    shared: np.ndarray | bool = False
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """How many times each row counts."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    @property
+    def offset(self) -> np.ndarray:
+        """The log of each row's exposure."""
+        return np.zeros(len(self.y)) if self.exposure is None else np.log(self.exposure)
+
+    def places(self, rows: np.ndarray) -> tuple[Places, np.ndarray]:
+        """Return the places of these rows, and each one's. A row of no weight takes the nearest."""
+        positions, weights = self.positions[rows], self.row_weights[rows]
+        counts = None if self.weights is None else weights[weights > 0]
+        nodes, used = np.empty(len(rows), np.int64), weights > 0
+        places, nodes[used] = Places.of(positions[used], self.indicators, self.lon_lat, counts)
+        if not used.all():
+            nodes[~used] = places.shares(positions[~used], 1).indices
+        return places, nodes
+
+    def network(self, rows: np.ndarray) -> Network:
+        """Join these rows alone. A given graph keeps the others as empty nodes."""
+        if self.graph is not None:
+            return Network(self.graph, rows, None)
+        places, nodes = self.places(rows)
+        return Network(places.graph(self.n_neighbors, bool(self.indicators.all())), nodes, places)
+
+    def background(self, network: Network, most: int) -> Background:
+        """Return at most ``most`` waves over the nodes; none if only categories place the rows."""
+        if network.places is not None:
+            most = 0 if self.indicators.all() else most
+            return smooth_waves(network.graph, network.places.points, most)
+        if self.indicators.all():
+            return smooth_waves(network.graph, None, most)
+        places, at = self.places(np.arange(len(self.y)))
+        return smooth_waves(network.graph, places.points[at], most)
 
     def solver(
         self, rows: np.ndarray, settings: SegmentSettings
     ) -> tuple[SegmentSolver, Places | None]:
-        """Set up the problem of these rows alone. A given graph keeps the others as empty nodes."""
-        if self.graph is not None:
-            places, nodes, graph = None, rows, self.graph
-        else:
-            places, nodes = Places.of(self.positions[rows], self.indicators)
-            graph = places.graph(self.n_neighbors, bool(self.indicators.all()))
-        return SegmentSolver(self.covariates[rows], self.y[rows], nodes, graph, settings), places
-
-
-def choose_columns(
-    frame: pd.DataFrame, graph_features: Any, covariates: Any, has_graph: bool
-) -> tuple[Encoding, Encoding]:
-    """Return the encodings of the graph features and of the covariates."""
-    placed = [] if graph_features is None else column_names(graph_features, frame, "graph_features")
-    others = [name for name in frame.columns if name not in placed]
-    names = others if covariates is None else column_names(covariates, frame, "covariates")
-    if graph_features is None and not has_graph:
-        placed = list(frame.columns)
-    if not placed and not has_graph:
-        raise InputError("graph_features is empty. Name a column, or give a graph.")
-    terms = Encoding.of(frame, names, baseline=True)
-    for name, levels in terms.levels.items():
-        if len(levels) >= MOST_LEVELS:
-            raise InputError(
-                f"Column {name!r} has {len(levels) + 1:,} different values, too many to give "
-                "each a coefficient in every segment. Leave it out of the covariates."
-            )
-    return Encoding.of(frame, placed, baseline=False), terms
+        """Set up the penalised problem of these rows alone."""
+        graph, nodes, places = network = self.network(rows)
+        background = self.background(network, PENALISED_WAVES) if settings.background else None
+        weights = None if self.weights is None else self.weights[rows]
+        extras = Extras(weights, self.offset[rows], self.shared, background)
+        X, y = self.covariates[rows], self.y[rows]
+        return SegmentSolver(X, y, nodes, graph, settings, extras), places
 
 
 def observe(
-    frame: pd.DataFrame, y: np.ndarray, placing: Encoding, terms: Encoding, graph: Any, k: int
+    frame: pd.DataFrame, outcomes: Outcomes, columns: Columns, asked: Mapping[str, Any]
 ) -> Observations:
-    """Encode the table. Its rows are joined by ``graph``, or else to their ``k`` nearest."""
-    n, d = len(frame), len(terms.names) + 1
-    if n != len(y):
-        raise InputError(f"X has {n:,} rows and y has {len(y):,}; they must agree.")
-    if graph is not None:
-        defaults = frame.index.equals(pd.RangeIndex(n))
-        graph = as_graph(graph, n, None if defaults else list(frame.index.to_flat_index()))
+    """Encode the table, and match to it the graph among an estimator's arguments."""
+    n, d, k = len(frame), len(columns.terms.names) + 1, asked["n_neighbors"]
+    if n != len(outcomes.y):
+        raise InputError(f"X has {n:,} rows and y has {len(outcomes.y):,}; they must agree.")
+    graph = None if asked["graph"] is None else as_graph(asked["graph"], n, frame.index)
     n_edges = n * min(k, n) if graph is None else graph.n_edges
     what = f"A graph of {n_edges:,} edges with {d} coefficients a row"
     check_memory(n_edges * (120 * d + 800), what, "Use fewer neighbours or covariates.")
-    positions = placing.transform(frame)
-    return Observations(terms.transform(frame), y, positions, placing.indicators, graph, k)
+    positions = columns.placing.transform(frame)
+    return Observations(
+        covariates=columns.covariates(frame),
+        positions=positions,
+        indicators=columns.placing.indicators,
+        graph=graph,
+        n_neighbors=k,
+        lon_lat=_on_the_globe(columns.placing.names, positions, asked["metric"]),
+        shared=columns.marks(shared_columns(frame, asked["shared"])),
+        **outcomes._asdict(),
+    )
+
+
+def _on_the_globe(names: list[str], positions: np.ndarray, metric: str) -> tuple[int, int] | None:
+    """Return the columns of longitude and latitude, if neighbours are to be sought on the globe."""
+    pair = None if metric == "euclidean" else lon_lat(names, positions)
+    if metric == "auto" and pair:
+        note_great_circles(names, pair, "metric='euclidean' (--metric) takes them as a plane.")
+    if metric != "haversine" or pair:
+        return pair
+    if len(names) != 2 or not are_degrees(*positions.T):
+        raise InputError(
+            "metric='haversine' needs graph features named longitude and latitude, or just two "
+            "that are those in degrees and in that order."
+        )
+    return 0, 1

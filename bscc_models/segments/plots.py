@@ -9,8 +9,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from bscc_models.errors import InputError
 from bscc_models.report.style import ACCENT, INK, MUTED, axes, label_colors, literal
+from bscc_models.segments.checks import held_out_forecasts
 
 MOST_SEGMENTS, MOST_TERMS = 7, 10  # in the picture of coefficients
+_SCALES = {"logistic": "log-odds", "gaussian": "the response", "poisson": "log rate"}
 
 
 def plot_segments(model: Any, ax: Axes | None = None) -> Axes:
@@ -18,8 +20,9 @@ def plot_segments(model: Any, ax: Axes | None = None) -> Axes:
     check_is_fitted(model)
     ax, labels = axes(ax), model.labels_
     points, names = _map_of(model)
-    size = float(np.clip(16_000 / len(labels), 1, 30))
+    size = _dot_size(model)
     colors = label_colors(labels)
+    size *= getattr(model, "label_probabilities_", 1.0) ** 2
     ax.scatter(points[:, 0], points[:, 1], c=colors, s=size, linewidths=0, rasterized=True)
     for label in range(min(model.n_clusters_, 12)):
         members = points[labels == label]
@@ -27,6 +30,19 @@ def plot_segments(model: Any, ax: Axes | None = None) -> Axes:
         box = {"boxstyle": "circle", "facecolor": "white", "edgecolor": label_colors(label)}
         x, y = members[away.sum(axis=1).argmin()]
         ax.text(x, y, str(label), ha="center", va="center", bbox=box)
+    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+    return ax
+
+
+def plot_background(model: Any, ax: Axes | None = None) -> Axes:
+    """Draw the rows where the graph features place them, coloured by the smooth background."""
+    check_is_fitted(model)
+    if model.background_ is None:
+        raise InputError("This fit has no background. Fit with background=True.")
+    ax, (points, names), reach = axes(ax), _map_of(model), np.abs(model.background_).max()
+    style = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach, "linewidths": 0, "rasterized": True}
+    dots = ax.scatter(*points.T[:2], c=model.background_, s=_dot_size(model), **style)
+    ax.figure.colorbar(dots, ax=ax, label=f"effect on {_SCALES[model.family_]}")
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     return ax
 
@@ -58,23 +74,27 @@ def plot_segment_coefficients(model: Any, ax: Axes | None = None) -> Axes:
     ax.set_xlim(*np.clip(ax.get_xlim(), -reach, reach))
     ax.axvline(0, color=MUTED, linewidth=0.8, zorder=0)
     ax.set_yticks(range(len(shown)), [literal(terms[j]) for j in shown])
-    scale = {"logistic": "log-odds", "gaussian": "the response", "poisson": "log rate"}
-    ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=f"effect on {scale[model.family_]}")
+    ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=f"effect on {_SCALES[model.family_]}")
     ax.legend(title="segment", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
 def plot_roc(model: Any, ax: Axes | None = None) -> Axes:
     """Draw a classifier's held-out ROC curve, with that of one global model and the cut-off."""
-    y, predicted, pooled = _held_out(model)
+    y, predicted, pooled, weights = _held_out(model)
     if model.family_ != "logistic":
         raise InputError("A ROC curve needs a classifier. Use plot_calibration for a regressor.")
     ax = axes(ax)
     for name, chances, color in (("segments", predicted, ACCENT), ("one model", pooled, MUTED)):
-        label = f"{name}, AUC {roc_auc_score(y, chances):.3f}"
-        ax.plot(*roc_curve(y, chances)[:2], color=color, label=label)
+        label = f"{name}, AUC {roc_auc_score(y, chances, sample_weight=weights):.3f}"
+        ax.plot(*roc_curve(y, chances, sample_weight=weights)[:2], color=color, label=label)
     called = predicted >= model.threshold_
-    ax.plot(called[y == 0].mean(), called[y == 1].mean(), "o", color=INK, label="cut-off")
+    ax.plot(
+        *(np.average(called, weights=weights * (y == k)) for k in (0, 1)),
+        "o",
+        color=INK,
+        label="cut-off",
+    )
     ax.plot([0, 1], [0, 1], ":", color=MUTED, linewidth=0.8)
     ax.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
     ax.legend(loc="lower right")
@@ -83,10 +103,13 @@ def plot_roc(model: Any, ax: Axes | None = None) -> Axes:
 
 def plot_calibration(model: Any, ax: Axes | None = None) -> Axes:
     """Draw the mean response against the mean held-out prediction, in up to ten equal groups."""
-    y, predicted, _ = _held_out(model)
+    y, predicted, _, weights = _held_out(model)
     ax = axes(ax)
     groups = np.array_split(np.argsort(predicted), int(np.clip(len(y) // 20, 1, 10)))
-    expected, seen = (np.array([v[rows].mean() for rows in groups]) for v in (predicted, y))
+    expected, seen = (
+        np.array([np.average(v[rows], weights=weights[rows]) for rows in groups])
+        for v in (predicted, y)
+    )
     errors = [2 * y[rows].std() / np.sqrt(len(rows)) for rows in groups]
     ax.errorbar(expected, seen, errors, fmt="o", color=ACCENT)
     ends = [min(expected.min(), seen.min()), max(expected.max(), seen.max())]
@@ -97,7 +120,8 @@ def plot_calibration(model: Any, ax: Axes | None = None) -> Axes:
 
 def plot_cross_validation(model: Any, ax: Axes | None = None) -> Axes:
     """Draw the held-out score against the penalty, with the choice marked."""
-    _held_out(model)
+    if getattr(model, "cv_results_", None) is None:
+        raise InputError("No penalty was tuned. Fit method='iwls' with alpha='cv' or a list.")
     ax, table = axes(ax), model.cv_results_
     score = "auc" if getattr(model, "scoring", "") == "auc" and "auc" in table else "deviance"
     for k, ((ridge, size), part) in enumerate(table.groupby(["ridge", "min_segment_size"])):
@@ -110,12 +134,17 @@ def plot_cross_validation(model: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _held_out(model: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _held_out(model: Any) -> tuple[np.ndarray, ...]:
+    """Return y, the segments' and the one model's expectations of it, and the weights."""
     check_is_fitted(model)
     if model.held_out_ is None:
         raise InputError("This fit held out no rows. Fit with alpha='cv' or a list of penalties.")
-    rows, predicted, pooled = model.held_out_
-    return model._y[rows], predicted, pooled
+    own, pooled = held_out_forecasts(model)
+    return own.y, own.family.mean(own.eta), own.family.mean(pooled.eta), own.weights
+
+
+def _dot_size(model: Any) -> Any:
+    return float(np.clip(16_000 / model.graph_.n_nodes, 1, 30))
 
 
 def _map_of(model: Any) -> tuple[np.ndarray, list[str]]:
@@ -126,6 +155,9 @@ def _map_of(model: Any) -> tuple[np.ndarray, list[str]]:
     if model._placing.indicators.all():  # categories, or a graph that has no layout
         order = np.argsort(np.lexsort((model.nodes_, model.labels_)))
         return np.column_stack([order, model._y]), ["rows, by segment", "response"]
+    if model._places.lon_lat:
+        at = model.nodes_ if model._place_of_row is None else model._place_of_row
+        return model._places.plane()[at], ["east, in degrees of latitude", "latitude"]
     if points.shape[1] == 1:
         return np.column_stack([points, model._y]), [names[0], "response"]
     if points.shape[1] == 2:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,35 +13,45 @@ from sklearn.utils.validation import check_is_fitted
 from bscc_models._wording import counted
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.encoding import as_frame, column_names
+from bscc_models.inputs.ids import aligned
+from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.segments.base import NetworkLasso
 from bscc_models.validation import check_vector
 
-Demand = Callable[[np.ndarray], np.ndarray]  # a price for each row ↦ its purchase probability
+Demand = Callable[
+    [np.ndarray], np.ndarray
+]  # a price for each row ↦ its purchase probability, (rows, draws)
 
 GRID = 65
 GOLDEN_STEPS = 45
+ROWS_AT_ONCE = 2000
 
 
-def optimal_prices(model: Any, X: Any, price: Any, cost: Any, bounds: Any) -> pd.DataFrame:
+def optimal_prices(
+    model: Any, X: Any, price: Any, cost: Any, bounds: Any, prob: float = 0.9
+) -> pd.DataFrame:
     """Maximise (price − cost) × purchase probability for each row, within bounds.
 
     Parameters
     ----------
     model : fitted classifier
-        Any with ``predict_proba``, whose second class is a purchase. With Gibbs draws, the
-        probability is the posterior mean.
+        Any with ``predict_proba``, whose second class is a purchase. With posterior draws, the
+        profit is averaged over them.
     X : table
         The rows to price. Only the price column is varied.
     price : name or position
     cost : float, array of shape (rows,) or column name
     bounds : (low, high)
         Each as for ``cost``. Keep them within the prices that the model has seen.
+    prob : float
+        The mass of the interval.
 
     Returns
     -------
     DataFrame
         ``price``, ``probability``, ``expected_profit``, and two flags, each of which also warns:
         ``on_bound``, and ``wrong_sign`` where the probability does not fall as the price rises.
+        With draws, ``profit_lower`` and ``profit_upper`` bound the expected profit at that price.
     """
     if hasattr(model, "fit"):
         check_is_fitted(model)
@@ -60,9 +71,11 @@ def optimal_prices(model: Any, X: Any, price: Any, cost: Any, bounds: Any) -> pd
     parts = []
     for rows, demand in _demands(model, frame, named, column):
         best = _maximise(demand, costs[rows], low[rows], high[rows])
-        wrong = (demand(high[rows]) >= demand(low[rows])) & (high > low)[rows] & (demand(best) > 0)
-        parts.append((best, demand(best), wrong))
-    prices, chances, wrong_sign = map(np.concatenate, zip(*parts, strict=True))
+        at_low, at_high, chances = (demand(each) for each in (low[rows], high[rows], best))
+        rises = (at_high.mean(axis=1) >= at_low.mean(axis=1)) & (high > low)[rows]
+        limits = equal_tailed((best - costs[rows]) * chances.T, prob)
+        parts.append((best, chances.mean(axis=1), rises & chances.any(axis=1), limits))
+    prices, chances, wrong_sign, limits = map(np.concatenate, zip(*parts, strict=True))
     on_bound = ((prices == low) | (prices == high)) & (high > low)
     if wrong_sign.any():
         message = (
@@ -82,13 +95,15 @@ def optimal_prices(model: Any, X: Any, price: Any, cost: Any, bounds: Any) -> pd
         "probability": chances,
         "expected_profit": (prices - costs) * chances,
     }
+    if is_network and hasattr(model, "idata_"):
+        columns["profit_lower"], columns["profit_upper"] = limits.T
     return pd.DataFrame({**columns, "on_bound": on_bound, "wrong_sign": wrong_sign}, frame.index)
 
 
 def _per_row(value: Any, frame: pd.DataFrame, name: str) -> np.ndarray:
     if isinstance(value, str):
         value = frame[column_names(value, frame, name)[0]]
-    values = np.full(len(frame), value) if np.ndim(value) == 0 else value
+    values = np.full(len(frame), value) if np.ndim(value) == 0 else aligned(value, frame, name)
     return check_vector(values, name=name, length=len(frame)).values
 
 
@@ -102,11 +117,15 @@ def _demands(
                 f"The model does not use {column!r} as a number. Fit it as a covariate."
             )
         if column not in model._placing.columns:  # then a row's coefficients stay as they are
-            term, start = 1 + model._terms.names.index(column), 0
+            term = 1 + model._terms.names.index(column)
             draws = model._coef_draws() if hasattr(model, "idata_") else model._node_coef[None]
-            for design, coef in model._row_coefficients(frame.assign(**{column: 0.0}), draws):
-                rows, start = slice(start, start + len(design)), start + len(design)
-                yield rows, _logistic(np.einsum("rt,rtd->rd", design, coef), coef[:, term])
+            located = model._locate(frame.assign(**{column: 0.0}))
+            for rows, coef in located.blocks(draws):
+                base = np.einsum("rt,rtd->rd", located.design[rows], coef)
+                yield rows, _logistic(base, coef[:, term])
+            return
+        if hasattr(model, "idata_"):
+            yield from _moving_rows(model, frame, column)
             return
     elif named and hasattr(model, "feature_names_in_"):
         if column not in model.feature_names_in_:
@@ -115,20 +134,34 @@ def _demands(
 
     def demand(prices: np.ndarray) -> np.ndarray:
         rows = frame.assign(**{column: prices})
-        return np.asarray(model.predict_proba(rows if named else rows.to_numpy()))[:, 1]
+        return np.asarray(model.predict_proba(rows if named else rows.to_numpy()))[:, 1:]
 
     yield slice(None), demand
 
 
+def _moving_rows(
+    model: NetworkLasso, frame: pd.DataFrame, column: str
+) -> Iterator[tuple[slice, Demand]]:
+    """A price among the graph features moves a row, so each price needs its own draws."""
+
+    def demand(part: pd.DataFrame, prices: np.ndarray) -> np.ndarray:
+        blocks = model._mean_draws(part.assign(**{column: prices}))
+        return np.hstack([means for _, means in blocks]).T
+
+    for start in range(0, len(frame), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
+        yield rows, partial(demand, frame.iloc[rows])
+
+
 def _logistic(base: np.ndarray, slope: np.ndarray) -> Demand:
-    return lambda prices: expit(base + slope * prices[:, None]).mean(axis=1)
+    return lambda prices: expit(base + slope * prices[:, None])
 
 
 def _maximise(demand: Demand, cost: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Scan a grid, since a mixture of curves may have several peaks, then refine the best."""
 
     def profit(prices: np.ndarray) -> np.ndarray:
-        return (prices - cost) * demand(prices)
+        return (prices - cost) * demand(prices).mean(axis=1)
 
     rows = np.arange(len(cost))
     grid = np.linspace(np.where((low < cost) & (cost < high), cost, low), high, GRID)

@@ -1,16 +1,22 @@
-"""The posterior of a network GLM: from a prepared problem to draws in the user's units."""
+"""The method "gibbs": the posterior of coefficients that are fused along the graph."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import log_expit
 
 from bscc_models.errors import InputError
 from bscc_models.models.network import network_glm
-from bscc_models.posterior.idata import to_datatree
+from bscc_models.posterior.idata import pooled, to_datatree
 from bscc_models.segments.fusion import SegmentSolver
+from bscc_models.segments.observations import Observations
+from bscc_models.segments.penalised import find_by_penalty, solver_settings
+from bscc_models.segments.summary import Found, with_limits
+from bscc_models.segments.tuning import HeldOut, tune
 from bscc_models.validation import check_choice, check_memory
 from samplers.gaussian.banded import Band
 from samplers.network import NetworkGibbs, NetworkProblem, network_problem
@@ -18,6 +24,49 @@ from samplers.runner import run_chains
 from samplers.scales import PRIORS, ScalePrior
 
 BOUNDED_PRIORS = ("double_pareto", "laplace", "neg")
+_FIRMEST = {"logistic": 1.0, "gaussian": 0.1, "poisson": 0.1}  # the ridges of all nodes together
+
+
+def find_by_gibbs(
+    data: Observations,
+    family: str,
+    asked: Mapping[str, Any],
+    terms: list[str],
+    chains: dict[str, Any],
+) -> Found:
+    """Take the segments from the penalised fit, and all else from the posterior."""
+    settings, seed, prior = solver_settings(asked, family), chains["seed"], asked["prior"]
+    solver = data.solver(np.arange(len(data.y)), settings)[0]
+    check_prior(solver, prior, asked["formulation"])
+    check_sampling_size(solver, chains)
+    found = find_by_penalty(data, family, asked, seed)
+    prior = "laplace" if prior == "double_pareto" and not asked["adaptive"] else prior
+    problem = problem_of(solver, prior, asked["formulation"], firmer=asked["ridge"] == "auto")
+    if family == "gaussian" and len(data.y) > 1:
+        once = {**asked, "alpha": [found.details["alpha_"]]}
+        held_out = found.held_out or tune(data, settings, once, seed).held_out
+        assert held_out is not None
+        problem = replace(problem, noise=_noise_prior(data, solver, held_out))
+    idata = sample_network(solver, problem, data.y, terms, chains)
+    draws, labels = pooled(idata, "coef"), found.labels[nodes := solver.loss.nodes]
+    averaging = sparse.csr_array((1 / np.bincount(labels)[labels], (labels, nodes)))
+    limits = with_limits(np.array([averaging @ draw for draw in draws]))
+    return found._replace(
+        coef=draws.mean(axis=0), by_segment=found.by_segment | limits, idata=idata
+    )
+
+
+def _noise_prior(data: Observations, solver: SegmentSolver, held: HeldOut) -> tuple[float, float]:
+    """Centre σ² on the held-out errors, as firmly as the nodes' own intercepts could sway it.
+
+    Errors beyond 2.5 standard deviations, mostly of rows across a border, are left out.
+    """
+    squares = ((data.y[held.rows] - held.predicted) / solver.basis.unit) ** 2
+    variance = np.median(squares) / 0.455
+    for _ in range(10):  # 0.911 is the variance of a standard normal within ±2.5
+        variance = squares[squares <= 6.25 * variance].mean() / 0.911
+    shape = solver.graph.n_nodes / 2
+    return shape, shape * max(variance, 0.01 * squares.mean(), 1e-8)
 
 
 def check_prior(solver: SegmentSolver, prior: str | ScalePrior, formulation: str) -> None:
@@ -50,11 +99,12 @@ def problem_of(
     """State the solver's problem, in its whitened coordinates, for the sampler.
 
     Binary data hardly resist τ and all coefficients growing together. With ``firmer``, the ridge
-    is worth at least a hundredth of each row, which does. A row counts as one event at most: large
-    counts need no help, and a ridge on their scale would swamp the rows with few.
+    is worth a hundredth of each row, which does. In all it stays below the worth of a few rows,
+    so that its pull on a segment fades as rows are added.
     """
     loss, graph = solver.loss, solver.graph
-    least = firmer * 0.01 * min(loss.row_curvature, 1.0) * np.maximum(loss.counts, 1)
+    total = min(0.01 * loss.row_curvature * len(loss.y), _FIRMEST[loss.family.name])
+    is_weighted = bool(np.any(loss.weights != 1))
     return network_problem(
         loss.design.T,
         loss.y,
@@ -65,8 +115,10 @@ def problem_of(
         nodes=loss.nodes,
         weights=graph.weights / (graph.weights.mean() if graph.n_edges else 1.0),
         centre=loss.centre[:, 0],
-        ridge=np.maximum(loss.ridge, least),
+        ridge=total * loss.ridge / loss.ridge.sum() if firmer else loss.ridge,
         scale=loss.row_curvature**-0.5,
+        offset=loss.offset,
+        row_weights=loss.weights if is_weighted else None,
     )
 
 

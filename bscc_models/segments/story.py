@@ -1,15 +1,17 @@
 """The report of a network lasso."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bscc_models._wording import counted, listing
 from bscc_models.report.story import Section, Story, cautions
-from bscc_models.segments.checks import held_out_scores
+from bscc_models.segments.checks import held_out_scores, varies_smoothly
 from bscc_models.segments.plots import (
     MOST_SEGMENTS,
     MOST_TERMS,
+    plot_background,
     plot_calibration,
     plot_cross_validation,
     plot_roc,
@@ -32,6 +34,7 @@ def describe(model: Any) -> Story:
         if model.n_clusters_ > 1
         else f"One {kind} model on {terms} serves all rows; no split was worth making."
     ]
+    answer += _common_parts(model)
     scores = held_out_scores(model)
     if "auc" in scores:
         answer.append(
@@ -50,26 +53,52 @@ def describe(model: Any) -> Story:
             f"{model.threshold_:.2f} or more."
         )
     limits = [
-        "Segments are one best estimate: their borders are uncertain, and two that do not touch "
-        "stay apart even if their models agree.",
-        "The refits' standard errors take the segments as given, so they are too small. "
-        "Coefficients describe association, not cause.",
+        "Two segments that do not touch stay apart even if their models agree. Coefficients "
+        "describe association, not cause."
     ]
-    if scores:
+    if model.method_ == "forest":
+        chances = model.n_clusters_probabilities_.sort_values(ascending=False).head(3)
+        odds = (f"{count} ({chance:.0%})" for count, chance in chances.items() if chance >= 0.01)
+        answer.insert(1, f"The likeliest numbers of segments: {listing(odds, quote=False)}.")
+    else:
+        limits.append(
+            "Segments are one best estimate, and the refits' standard errors take them as given, "
+            "so those are too small. method='forest' gives the uncertainty of the borders."
+        )
+    if scores and model.method_ != "forest":
         limits.append(
             "The held-out rows also chose the penalty, which flatters their score a little."
         )
     sampled = hasattr(model, "idata_")
-    if sampled and scores:
+    if model.method_ == "gibbs" and scores:
         limits.append("The held-out checks are of the penalised fit, not of the posterior mean.")
     predictive = (lambda: (model._y, model.posterior_predictive())) if sampled else None
     return Story(title, answer, _sections(model), cautions(model), limits, predictive)
 
 
+def _common_parts(model: Any) -> list[str]:
+    """Say what does not differ between segments."""
+    sentences = []
+    if model._shared.any():
+        names = listing(model.covariate_names_[model._shared])
+        sentences.append(f"All segments share the coefficients of {names}.")
+    if varies_smoothly(model):
+        sentences.append(
+            "The data vary smoothly and have no segments: a background that changes gradually "
+            "from place to place explains them better than any border."
+        )
+    elif model.background_ is not None:
+        sentences.append(
+            "A smooth background takes up gradual change in the intercept; its standard deviation "
+            f"over the rows is {model.background_.std():.2g}."
+        )
+    return sentences
+
+
 def _sections(model: Any) -> list[Section]:
     terms, sampled = model._term_names(), hasattr(model, "idata_")
     bars = (
-        "Dots are posterior means over the segment, and bars 90% intervals."
+        "Dots are posterior means, and bars 90% intervals."
         if sampled
         else "Filled dots are the penalised fit. Open dots are each segment refitted alone, with "
         "two standard errors either side."
@@ -78,7 +107,8 @@ def _sections(model: Any) -> list[Section]:
     sections = [
         Section(
             "Map of segments",
-            "Each dot is a row, coloured by its segment. Segments are numbered from the largest.",
+            "Each dot is a row, coloured by its segment. Segments are numbered from the largest."
+            + " Smaller dots are less sure of theirs." * (model.method_ == "forest"),
             lambda ax: plot_segments(model, ax),
             size=(7.5, 5.0),
         ),
@@ -91,6 +121,10 @@ def _sections(model: Any) -> list[Section]:
             size=(7.5, float(np.clip(1.0 + 0.14 * n_bars, 2.4, 8.0))),
         ),
     ]
+    if model.background_ is not None:
+        text = "The smooth part of each row's intercept, which all segments share."
+        draw = partial(plot_background, model)
+        sections.insert(1, Section("Background", text, draw, size=(7.5, 5.0)))
     if model.held_out_ is None:
         return sections
     if "auc" in held_out_scores(model):
@@ -98,7 +132,7 @@ def _sections(model: Any) -> list[Section]:
         sections.append(Section("ROC on held-out folds", text, lambda ax: plot_roc(model, ax)))
     text = "Held-out rows, grouped by prediction. Their means should lie on the dotted line."
     sections.append(Section("Calibration", text, lambda ax: plot_calibration(model, ax)))
-    if model.cv_results_["alpha"].nunique() > 1:
+    if model.method_ != "forest" and model.cv_results_["alpha"].nunique() > 1:
         text = "A larger penalty gives fewer segments. The largest near the best is used."
         sections.append(
             Section(

@@ -1,12 +1,46 @@
-"""A fit's segments, numbered and tabulated."""
+"""What a method found: its segments, numbered and tabulated."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from bscc_models._arrays import group_means
 from bscc_models.posterior.intervals import equal_tailed
-from bscc_models.segments.fusion import SegmentSolver
+from bscc_models.segments.observations import Observations
+from bscc_models.segments.tuning import HeldOut
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_RESERVED = ("segment", "size", "mean_response", "intercept")
+
+
+class Found(NamedTuple):
+    """A method's answer, in the user's units.
+
+    Attributes
+    ----------
+    labels, background : ndarray of shape (n_nodes,)
+    coef : ndarray of shape (n_nodes, 1 + p)
+        The intercepts include the background.
+    by_segment : dict of ndarray, each (segments, 1 + p)
+        By the ending of their columns in the table.
+    details : dict
+        The method's own fitted attributes.
+    """
+
+    labels: np.ndarray
+    coef: np.ndarray
+    background: np.ndarray | None
+    by_segment: dict[str, np.ndarray]
+    held_out: HeldOut | None
+    details: dict[str, Any]
+    idata: "xr.DataTree | None" = None
+
+
+def term_names(covariates: list[str]) -> list[str]:
+    """Name the intercept and the slopes, apart from the other columns of the table."""
+    return ["intercept", *(f"{name}_coef" if name in _RESERVED else name for name in covariates)]
 
 
 def largest_first(node_labels: np.ndarray, nodes: np.ndarray) -> np.ndarray:
@@ -14,18 +48,23 @@ def largest_first(node_labels: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(-np.bincount(node_labels[nodes]), kind="stable"))[node_labels]
 
 
+def with_limits(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the mean and the 90% limits of (draws, segments, terms), for ``Found.by_segment``."""
+    lower, upper = np.moveaxis(equal_tailed(draws, 0.9), -1, 0)
+    return {"": draws.mean(axis=0), "_lower": lower, "_upper": upper}
+
+
 def segment_table(
-    solver: SegmentSolver, y: np.ndarray, labels: np.ndarray, draws: np.ndarray, terms: list[str]
+    data: Observations, labels: np.ndarray, by_segment: dict[str, np.ndarray], terms: list[str]
 ) -> pd.DataFrame:
-    """Describe the rows' segments, from (draws, n_nodes, terms) coefficients or a single set."""
-    sizes, nodes = np.bincount(labels), solver.loss.nodes
-    refit, errors = solver.refit(labels)
-    mean = group_means(draws.mean(axis=0)[nodes].T, labels).T
-    blocks = {"": mean, "_refit": refit, "_refit_se": errors}
-    if len(draws) > 1:
-        averaging = sparse.csr_array((1 / sizes[labels], (labels, nodes)))
-        limits = equal_tailed(np.array([averaging @ draw for draw in draws]), 0.9)
-        blocks["_lower"], blocks["_upper"] = np.moveaxis(limits, -1, 0)
-    about = pd.DataFrame({"size": sizes, "mean_response": group_means(y[None], labels)[0]})
-    tables = [pd.DataFrame(v, columns=[t + end for t in terms]) for end, v in blocks.items()]
-    return pd.concat([about, *tables], axis=1).rename_axis("segment")
+    """Describe each segment of the rows. With exposure, the mean response is a rate."""
+    weights = data.row_weights
+    exposure = np.bincount(labels, weights * np.exp(data.offset))
+    means = np.bincount(labels, weights * data.y) / np.where(exposure > 0, exposure, np.nan)
+    about = {"size": np.bincount(labels), "mean_response": means}
+    if data.weights is not None:
+        about["total_weight"] = np.bincount(labels, weights)
+    if data.exposure is not None:
+        about["total_exposure"] = exposure
+    tables = [pd.DataFrame(v, columns=[t + end for t in terms]) for end, v in by_segment.items()]
+    return pd.concat([pd.DataFrame(about), *tables], axis=1).rename_axis("segment")

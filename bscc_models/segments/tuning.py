@@ -1,6 +1,7 @@
 """Cross-validation of the network lasso's penalty, and of a classifier's cut-off."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.metrics import roc_auc_score, roc_curve
 
-from bscc_models.estimators.folds import make_folds
+from bscc_models.estimators.folds import Fold, make_folds
 from bscc_models.segments.fusion import SegmentSettings
 from bscc_models.segments.observations import Observations
 from bscc_models.solvers.fusion.families import FAMILIES
@@ -59,6 +60,7 @@ class _Fold:
     ) -> None:
         self.solver, places = data.solver(train, settings)
         self.truth, self.share = data.y[test], len(train) / len(data.y)
+        self.weights, self.offset = data.row_weights[test], data.offset[test]
         self._design = np.column_stack([np.ones(len(test)), data.covariates[test]])
         if places is None:
             self._shares = sparse.eye_array(len(data.y), format="csr")[test]
@@ -68,26 +70,47 @@ class _Fold:
     def predict(self, alpha: float, min_size: int) -> tuple[np.ndarray, int]:
         solution = self.solver.solve(alpha, TUNING_TOL, int(np.ceil(self.share * min_size)))
         coef = self._shares @ self.solver.coefficients(solution)
-        return np.sum(self._design * coef, axis=1), solution.n_groups
+        return np.sum(self._design * coef, axis=1), int(
+            solution.point.labels[: self.solver.graph.n_nodes].max()
+        ) + 1
 
     def predict_pooled(self) -> np.ndarray:
-        return self._design @ self.solver.basis.restore(self.solver.loss.centre[:, 0])
+        return self._design @ self.solver.pooled()
 
 
 def tune(
-    data: Observations, settings: SegmentSettings, asked: dict[str, Any], scoring: str, seed: int
+    data: Observations, settings: SegmentSettings, asked: Mapping[str, Any], seed: int
 ) -> Tuning:
     """Settle alpha, the ridge and the minimum size that the estimator's arguments leave open."""
     alpha, size = asked["alpha"], asked["min_segment_size"]
     size = None if isinstance(size, str) else size
     if not isinstance(alpha, str) and np.ndim(alpha) == 0:
         return Tuning(float(alpha), settings.ridge, size or 1)
-    rows = np.hstack([data.positions, data.covariates])
-    folds = make_folds(asked["cv"], rows, data.y, seed, stratify=settings.family == "logistic")
-    alphas, firm = None if isinstance(alpha, str) else np.asarray(alpha), asked["ridge"] == "auto"
     return cross_validate(
-        data, settings, folds, scoring, alphas=alphas, min_size=size, tune_ridge=firm
+        data,
+        settings,
+        folds_of(data, asked["cv"], settings.family, seed),
+        asked.get("scoring", "deviance"),
+        alphas=None if isinstance(alpha, str) else np.asarray(alpha, dtype=float),
+        min_size=size,
+        tune_ridge=asked["ridge"] == "auto",
     )
+
+
+def folds_of(data: Observations, cv: Any, family: str, seed: int) -> list[Fold]:
+    """Return the (train, test) rows of the argument ``cv``, without the rows of no weight."""
+    table, stratify = np.hstack([data.positions, data.covariates]), family == "logistic"
+    used = data.row_weights > 0
+    rows = np.flatnonzero(used | (not isinstance(cv, Integral)))
+    folds = [
+        (rows[a], rows[b]) for a, b in make_folds(cv, table[rows], data.y[rows], seed, stratify)
+    ]
+    return [(a[used[a]], b[used[b]]) for a, b in folds if used[a].any() and used[b].any()]
+
+
+def tidy_size(n_coefficients: int, n_rows: int) -> int:
+    """Return the fewest rows that make a segment worth reading."""
+    return min(ROWS_A_COEFFICIENT * n_coefficients, n_rows // 20)
 
 
 def cross_validate(
@@ -129,7 +152,7 @@ def cross_validate(
             workers, chosen = others, best_of(others, candidates[candidates <= 1.5 * alpha])
         else:
             trials.append(probe)
-    tidy = min(ROWS_A_COEFFICIENT * len(workers[0].solver.loss.design), len(data.y) // 20)
+    tidy = tidy_size(workers[0].solver.basis.n_varying, len(data.y))
     if min_size is None and tidy > 1:
         trials.append(_try(workers, chosen.line["alpha"], tidy, scoring))
         excess, error = _excess([chosen.deviances, trials[-1].deviances])
@@ -145,9 +168,9 @@ def cross_validate(
     return Tuning(line["alpha"], line["ridge"], int(line["min_segment_size"]), table, held_out)
 
 
-def best_cutoff(y: np.ndarray, chances: np.ndarray) -> float:
+def best_cutoff(y: np.ndarray, chances: np.ndarray, weights: np.ndarray | None = None) -> float:
     """Return the cut-off that maximises sensitivity plus specificity, midway between two scores."""
-    false, true, cuts = roc_curve(y, chances, drop_intermediate=False)
+    false, true, cuts = roc_curve(y, chances, sample_weight=weights, drop_intermediate=False)
     best = int(np.argmax(true - false))
     return float(cuts[best : best + 2].mean()) if best else 0.5
 
@@ -160,8 +183,9 @@ def _penalties(workers: Sequence[_Fold]) -> np.ndarray:
 def _try(workers: Sequence[_Fold], alpha: float, min_size: int, scoring: str) -> _Trial:
     family = workers[0].solver.loss.family
     etas, counts = zip(*(worker.predict(alpha, min_size) for worker in workers), strict=True)
-    pairs = [(worker.truth, eta) for worker, eta in zip(workers, etas, strict=True)]
-    losses = deviances = np.array([family.deviance(y, eta).mean() for y, eta in pairs])
+    tests = [(w.truth, eta + w.offset, w.weights) for w, eta in zip(workers, etas, strict=True)]
+    deviances = np.array([np.average(family.deviance(y, eta), weights=w) for y, eta, w in tests])
+    losses = deviances
     line = {
         "alpha": alpha,
         "ridge": workers[0].solver.settings.ridge,
@@ -169,8 +193,8 @@ def _try(workers: Sequence[_Fold], alpha: float, min_size: int, scoring: str) ->
         "n_segments": float(np.median(counts)),
         "deviance": losses.mean(),
     }
-    if family.name == "logistic" and all(np.ptp(y) > 0 for y, _ in pairs):
-        auc = np.array([roc_auc_score(y, eta) for y, eta in pairs])
+    if family.name == "logistic" and all(np.ptp(y) > 0 for y, _, _ in tests):
+        auc = np.array([roc_auc_score(y, eta, sample_weight=w) for y, eta, w in tests])
         line["auc"], losses = auc.mean(), -auc if scoring == "auc" else losses
     return _Trial(line, deviances, losses, np.concatenate(etas))
 

@@ -44,7 +44,7 @@ def predictions(model: Any, table: Table) -> pd.DataFrame:
         columns["probability"] = chances.max(axis=1) if is_clusterer(model) else chances[:, -1]
     if hasattr(model, "predict_interval"):
         columns["lower"], columns["upper"] = model.predict_interval(X, _INTERVAL).T
-    elif hasattr(model, "mean_interval") and getattr(model, "idata_", None) is not None:
+    if hasattr(model, "mean_interval") and getattr(model, "idata_", None) is not None:
         columns["mean_lower"], columns["mean_upper"] = model.mean_interval(X, _INTERVAL).T
     return pd.DataFrame(columns)
 

@@ -181,14 +181,19 @@ class Table:
         with naming(self.path):
             return self._frame(columns, allow_missing)
 
-    def mixed(self, names: Iterable[str]) -> pd.DataFrame:
-        """Return complete columns, indexed by id: floats, dates, and text as categories."""
+    def mixed(self, names: Iterable[str], *, allow_missing: bool = False) -> pd.DataFrame:
+        """Return columns, indexed by id: floats, dates, and text as categories."""
         names = list(map(self.resolve, names))
         timed = list(filter(self._should_be_dates, names))
-        frame = self.numeric(name for name in names if name not in timed and self.is_numeric(name))
+        frame = self.numeric(
+            (name for name in names if name not in timed and self.is_numeric(name)),
+            allow_missing=allow_missing,
+        )
         for name in (name for name in names if name not in frame):
             frame[name] = (
-                self.dates(name) if name in timed else self.levels(name, allow_missing=False)
+                self.dates(name)
+                if name in timed
+                else self.levels(name, allow_missing=allow_missing)
             ).array
         return frame[names]
 

@@ -17,6 +17,8 @@ from bscc_models.solvers.fusion.edges import EdgeSystem, Solve
 from bscc_models.solvers.fusion.families import FAMILIES, Family
 from bscc_models.solvers.fusion.norms import column_norms, project_dual
 
+PerRow = np.ndarray | float
+
 POOLED_RIDGE = 1e-3  # a normal prior of s.d. 32, which only separable data can feel
 SMALLEST_WEIGHT = 1e-5
 SOFTEST = 0.2  # the least curvature assumed of a row, as a share of the typical
@@ -26,7 +28,13 @@ FORCING = 0.1  # the share of the gap to which IWLS solves each least squares pr
 
 
 def fit_glm(
-    family: Family, design: np.ndarray, y: np.ndarray, centre: np.ndarray, ridge: float
+    family: Family,
+    design: np.ndarray,
+    y: np.ndarray,
+    centre: np.ndarray,
+    ridge: float,
+    weights: PerRow = 1.0,
+    offset: PerRow = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit one GLM by damped Newton steps, with a ridge towards ``centre``.
 
@@ -34,13 +42,16 @@ def fit_glm(
     """
 
     def objective(coef: np.ndarray) -> float:
-        return family.loss(y, coef @ design).sum() + 0.5 * ridge * np.sum((coef - centre) ** 2)
+        misfit = np.sum(weights * family.loss(y, coef @ design + offset))
+        return misfit + 0.5 * ridge * np.sum((coef - centre) ** 2)
 
     coef, value = centre, objective(centre)
     for _ in range(200):
-        mean = family.mean(coef @ design)
-        gradient = design @ (mean - y) + ridge * (coef - centre)
-        hessian = (design * family.variance(mean)) @ design.T + ridge * np.eye(len(coef))
+        mean = family.mean(coef @ design + offset)
+        gradient = design @ (weights * (mean - y)) + ridge * (coef - centre)
+        hessian = (design * (weights * family.variance(mean))) @ design.T + ridge * np.eye(
+            len(coef)
+        )
         step = linalg.lstsq(hessian, gradient)[0]
         if gradient @ step <= 1e-13 * (1.0 + value):
             return coef - step, hessian
@@ -50,16 +61,21 @@ def fit_glm(
     return coef, hessian
 
 
-def fit_pooled(family: Family, design: np.ndarray, y: np.ndarray) -> np.ndarray:
+def fit_pooled(
+    family: Family, design: np.ndarray, y: np.ndarray, weights: PerRow = 1.0, offset: PerRow = 0.0
+) -> np.ndarray:
     """Fit the one model of all rows. The first row of ``design`` is the intercept's ones."""
     null = np.zeros(len(design))
-    null[0] = family.link((y.sum() + 0.5) / (len(y) + 1.0))
-    return fit_glm(family, design, y, null, 1e-9 if family.name == "gaussian" else POOLED_RIDGE)[0]
+    counts, mean = np.broadcast_to(weights, len(y)), float(np.mean(weights))
+    start = family.link((counts @ y / mean + 0.5) / (len(y) + 1.0))
+    null[0] = start - np.log(np.average(np.exp(offset + 0 * y), weights=counts))
+    ridge = 1e-9 if family.name == "gaussian" else POOLED_RIDGE
+    return fit_glm(family, design, y, null, ridge * min(mean, 1.0), weights, offset)[0]
 
 
 @dataclass
 class RowLoss(Loss):
-    """Σ_i weight_i · loss(y_i, x_iᵀb_node(i)) + ½ Σ_v ridge_v ‖b_v − centre‖².
+    """Σ_i weight_i · loss(y_i, x_iᵀb_node(i) + offset_i) + ½ Σ_v ridge_v ‖b_v − centre‖².
 
     One row cannot fix its own d coefficients, and a separable component has no finite fit; the
     ridge settles both. Its centre is the pooled fit, which it therefore does not bias.
@@ -68,9 +84,9 @@ class RowLoss(Loss):
     ----------
     design : ndarray of shape (d, rows)
         Its first row is all ones.
-    y, nodes, weights : ndarray of shape (rows,)
+    y, nodes, weights, offset : ndarray of shape (rows,)
         A node may have any number of rows, or none.
-    centre : ndarray of shape (d, 1)
+    centre : ndarray of shape (d, 1) or (d, n_nodes)
     ridge : ndarray of shape (n_nodes,)
     """
 
@@ -80,13 +96,15 @@ class RowLoss(Loss):
     nodes: np.ndarray
     centre: np.ndarray
     ridge: np.ndarray
-    weights: np.ndarray | float = 1.0
+    weights: PerRow = 1.0
+    offset: PerRow = 0.0
     is_split = True
 
     def __post_init__(self) -> None:
         self.counts = np.bincount(self.nodes, minlength=len(self.ridge))
         self._leverage = self.weights * column_norms(self.design) ** 2
-        self._guess = self.centre[:, 0] @ self.design
+        self.pooled = np.broadcast_to(self.centre, (len(self.design), len(self.ridge))).copy()
+        self._guess = self.predictor(self.pooled)
         self._entropy = self.family.conjugate(self.y)
         variance = self.weights * self.family.variance(self.family.mean(self._guess))
         self.row_curvature = max(float(np.mean(variance)), 10 * float(self.ridge.min()))
@@ -102,7 +120,7 @@ class RowLoss(Loss):
 
     def predictor(self, values: np.ndarray) -> np.ndarray:
         """Return each row's η from (d, n_nodes) coefficients."""
-        return np.einsum("ij,ij->j", self.design, self.copies(values))
+        return np.einsum("ij,ij->j", self.design, self.copies(values)) + self.offset
 
     def value(self, values: np.ndarray) -> float:
         misfit = np.sum(self.weights * self.family.loss(self.y, self.predictor(values)))
@@ -114,6 +132,7 @@ class RowLoss(Loss):
         forces = self.weights * (mean - self.y) * self.design
         pull = system.divergence(at.flows) + self.gathered(forces)
         entropy = np.sum(self.weights * (self._entropy - self.family.conjugate(mean)))
+        entropy += np.sum(forces[0] * self.offset)
         return float(entropy + np.sum(pull * (self.centre - 0.5 * pull / self.ridge)))
 
     def minimiser(self, system: EdgeSystem, edge: np.ndarray, node: np.ndarray | float) -> Solve:
@@ -129,7 +148,7 @@ class RowLoss(Loss):
         A row is curved along its x alone. Across it only edges and other rows hold the node, and
         where they are weak the geometric mean of the two curvatures serves best.
         """
-        mean = self.family.mean(np.einsum("ij,ij->j", self.design, values))
+        mean = self.family.mean(np.einsum("ij,ij->j", self.design, values) + self.offset)
         own = self.weights * self.family.variance(mean)
         stiffness = NODE_STIFFNESS * own + SOFTEST * min(self.row_curvature, 0.25)
         across = (hold + self.ridge)[self.nodes] + stiffness * (
@@ -138,7 +157,7 @@ class RowLoss(Loss):
         return np.minimum(stiffness, np.sqrt(stiffness * across))
 
     def node_multiplier(self, load: np.ndarray, stiffness: np.ndarray | float) -> np.ndarray:
-        centre = np.einsum("ij,ij->j", self.design, load) / stiffness
+        centre = np.einsum("ij,ij->j", self.design, load) / stiffness + self.offset
         self._guess = self.family.prox(self.y, centre, self._leverage / stiffness, self._guess)
         return self.weights * (self.family.mean(self._guess) - self.y) * self.design
 
@@ -148,7 +167,9 @@ class RowLoss(Loss):
         mean = self.family.mean(eta)
         weights = np.maximum(self.family.variance(mean), SMALLEST_WEIGHT)
         working = eta + (self.y - mean) / weights
-        model = replace(self, family=FAMILIES["gaussian"], y=working, weights=weights)
+        model = replace(
+            self, family=FAMILIES["gaussian"], y=working, weights=self.weights * weights
+        )
         model.size = 0.1 * self.size  # its own would be inflated by the clipped weights
         return model
 

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpyro import handlers
 from numpyro.infer.util import log_density
@@ -87,15 +88,16 @@ def importance_oracle(problem, size=200_000):
     coef = problem.centre + np.linalg.solve(root.mT, rng.normal(size=(size, 5, 2)))
     log_weight = np.log(stiffness) @ problem.exponents / 2
     log_weight -= 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
-    eta, y = np.sum(problem.design * coef[:, problem.nodes], axis=2), problem.y
+    eta, y = np.sum(problem.design * coef[:, problem.nodes], axis=2) + problem.offset, problem.y
+    counts = np.ones(len(y)) if problem.row_weights is None else problem.row_weights
     sigma2 = np.zeros(size)
     if problem.family == "gaussian":  # σ² ~ InverseGamma(1, 0.01), integrated out and then drawn
-        shape, rate = 1 + len(y) / 2, 0.01 + np.sum((y - eta) ** 2, axis=1) / 2
+        shape, rate = 1 + counts.sum() / 2, 0.01 + (y - eta) ** 2 @ counts / 2
         log_weight -= shape * np.log(rate)
         sigma2 = rate / rng.gamma(shape, size=size)
     else:
         cumulant = np.exp(eta) if problem.family == "poisson" else np.logaddexp(0, eta)
-        log_weight += np.sum(y * eta - cumulant, axis=1)
+        log_weight += (y * eta - cumulant) @ counts
     weight = np.exp(log_weight - log_weight.max())
     weight, values = weight / weight.sum(), summaries(coef, tau, sigma2)
     assert 1 / np.sum(weight**2) > 300
@@ -121,8 +123,12 @@ def test_the_kernel_draws_from_the_posterior(case, x64):
         problem = dataclasses.replace(
             problem, prior=dataclasses.replace(problem.prior, shape=4.0, scale=2.0)
         )
+    if case[1] in ("laplace", "neg"):
+        given = {"offset": np.linspace(0.5, -0.5, 8), "row_weights": np.resize([0.5, 1.4, 1], 8)}
+        problem = dataclasses.replace(problem, **given)
     if case[0] == "gaussian":  # with rows to spare, σ² stays clear of 0
         twice = {k: np.concatenate([getattr(problem, k)] * 2) for k in ("design", "nodes")}
+        twice |= {"offset": np.linspace(0.2, -0.2, 16), "row_weights": np.resize([0.7, 1.2, 1], 16)}
         problem = dataclasses.replace(problem, **twice, y=np.r_[problem.y + 0.8, problem.y - 0.8])
     draws = run_chains(KERNEL, problem, num_chains=1, num_warmup=500, num_samples=20_000).draws
     tau = draws.get("tau", np.full((1, 20_000), problem.scale))
@@ -134,7 +140,7 @@ def test_the_kernel_draws_from_the_posterior(case, x64):
 def test_noise_that_the_coefficients_can_absorb_matches_quadrature(x64):
     """With one row a node and fixed edge precisions, y is Gaussian given σ² and τ."""
     base = tiny_problem("gaussian")
-    rows = {name: getattr(base, name)[::2] for name in ("design", "y", "nodes")}
+    rows = {name: getattr(base, name)[::2] for name in ("design", "y", "nodes", "offset")}
     problem = dataclasses.replace(base, **rows, prior=Fixed())
     draws = run_chains(KERNEL, problem, num_chains=1, num_warmup=500, num_samples=20_000).draws
     drawn = np.tanh(np.stack([np.log(draws["sigma2"] / 0.02), np.log(draws["tau"])], axis=-1))
@@ -319,3 +325,31 @@ def test_intervals_hold_each_segments_own_fit_when_counts_span_decades():
         )
         assert low[rows].max() < told.coef_[0] < high[rows].min()
     assert np.max(high - low) < 1
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")
+def test_a_segment_of_rare_events_keeps_its_own_intercept():
+    """Its 4 events in 500 rows must not be drawn to the pooled rate, a hundred times as high."""
+    rng, rare = np.random.default_rng(0), np.arange(1000) < 500
+    X = pd.DataFrame({"u": 100 * rare + np.arange(1000) % 20, "x": rng.normal(size=1000)})
+    y = np.where(rare, np.arange(1000) < 4, rng.poisson(2.0, 1000))
+    settings = {"num_chains": 1, "num_warmup": 200, "num_samples": 1000, "random_state": 0}
+    model = NetworkLassoRegressor("u", family="poisson", method="gibbs", alpha=3.0, **settings)
+    model.fit(X, y, exposure=0.5)
+    low, high = np.quantile(model.posterior_predictive(400)[:, rare].sum(axis=1), [0.1, 0.9])
+    assert low <= 4 <= high
+    assert 3 < 0.5 * model.predict(X[rare]).sum() < 6
+    for rows, rate in ((rare, 4 / 250), (~rare, y[~rare].sum() / 250)):
+        low, high = model.intercept_interval()[rows].mean(axis=0)
+        assert low < np.log(rate) < high
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")
+def test_rows_own_intercepts_do_not_absorb_heavy_tailed_noise():
+    data, noise = simulate_purchases("D1", 120, seed=0), np.random.default_rng(1).laplace(size=120)
+    settings = {"num_chains": 1, "num_warmup": 200, "num_samples": 400, "random_state": 0}
+    model = NetworkLassoRegressor(["x1", "x2"], method="gibbs", alpha=5.0, **settings)
+    model.fit(data.X, data.coef[:, 1] * data.X["x3"] + noise**3 / 4)
+    assert model.idata_["posterior"]["sigma2"].mean() > np.median(noise**6 / 16)

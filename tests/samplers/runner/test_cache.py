@@ -28,6 +28,7 @@ KERNELS = [
     ("TLoHoDenoiser", {}),
     ("SoftThresholdedGPRegressor", {}),
     ("NetworkLassoRegressor", {"method": "gibbs"}),
+    ("NetworkLassoRegressor", {"method": "forest"}),
 ]
 
 
