@@ -7,6 +7,7 @@ from bscc_models.models.network import network_glm
 from bscc_models.models.scales import sample_precision
 from bscc_models.models.segments import segmented_glm
 from bscc_models.models.series import series
+from bscc_models.models.signals import signal_regions
 from bscc_models.models.soft_threshold import soft_thresholded_gp
 from bscc_models.models.tloho import ForestPartition, tloho
 
@@ -21,6 +22,7 @@ __all__ = [
     "sample_precision",
     "segmented_glm",
     "series",
+    "signal_regions",
     "soft_thresholded_gp",
     "tloho",
 ]

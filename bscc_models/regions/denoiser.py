@@ -7,6 +7,7 @@ import xarray as xr
 
 from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.posterior.intervals import equal_tailed
+from bscc_models.regions.grouping import group_regions
 from bscc_models.regions.hierarchies import Denoised, arrange, sample_suitable, with_noise
 from bscc_models.regions.laws import inverse_link
 from bscc_models.regions.observed import Signal, choose_baseline, read_signal, varying
@@ -132,6 +133,20 @@ class TLoHoDenoiser(TLoHo):
         fit = self._denoised()
         blocks = [fit.mean_parts(nodes) for nodes in self._blocks(len(self.y_fit_))]
         return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+    def labels_at(self, k: int) -> np.ndarray:
+        """Group the regions into ``k`` kinds, which need not be connected; return labels (p,).
+
+        Regions are alike if their data are, less covariates and background. Where the partition
+        is unsure the kinds follow all its draws, and may divide a region of ``labels_``.
+        """
+        parts = self.components()
+        values, weights = parts["regions"], np.ones(len(self.labels_))
+        if self.family == "gaussian":
+            values = self.y_fit_ - parts["covariates"] - parts["background"]
+            weights = self.exposure_ * (1 - self.outliers_)
+        draws = pooled(self.idata_, "labels")
+        return group_regions(k, values, weights, draws, self.labels_, self.graph_)
 
     def covariate_interval(self, prob: float = 0.9) -> np.ndarray:
         """Return the equal-tailed intervals of the covariates' effects, (q, 2) or (q, d, 2)."""

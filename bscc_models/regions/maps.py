@@ -112,7 +112,7 @@ def scores(
         laplacian, weighted = unit_laplacian(data.graph), noise * np.sqrt(data.exposure)
         rho, sigma2 = (pooled(idata, name)[rows] for name in ("correlation", "sigma2"))
         white = np.array(
-            [_root_times(laplacian, *each) for each in zip(rho, sigma2, weighted, strict=True)]
+            [root_times(laplacian, *each) for each in zip(rho, sigma2, weighted, strict=True)]
         )
     else:
         law = observation_law(data.family, _means(idata, data, rows) + noise, data.exposure)
@@ -204,7 +204,7 @@ def _integrated(data: Observations, mean: np.ndarray, variance: np.ndarray) -> n
     return logsumexp(terms, axis=0) - np.log(2 * np.pi * variance * precision) / 2
 
 
-def _root_times(
+def root_times(
     laplacian: sparse.csr_array, rho: float, sigma2: float, vector: np.ndarray
 ) -> np.ndarray:
     """Multiply by the square root of the noise's precision, as a polynomial in the Laplacian."""

@@ -65,6 +65,8 @@ def signal_statistics(
     values = np.take_along_axis(
         _with_signals(pooled(idata, "cluster_value")[rows]), labels[..., None], 1
     )
+    if "unmixing" in idata["posterior"]:  # the scores are those of the sources, not the signals
+        values = values @ pooled(idata, "unmixing")[rows]
     root = seen * np.sqrt(data.exposure)[:, None]
     first, second = graph.edges.T
     found = {

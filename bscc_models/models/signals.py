@@ -1,0 +1,171 @@
+"""Several measurements at each node of a graph, which share one partition into regions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpy.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from bscc_models.models.scales import sample_precision
+from bscc_models.models.tloho import ForestPartition
+from samplers.forest.topology import Topology
+from samplers.maps.precision import mean_degree
+from samplers.scales import Horseshoe, ScalePrior
+
+
+class _SizedPartition(ForestPartition):
+    """The partitions whose regions have ``smallest`` nodes, unless their component has fewer.
+
+    Draws are by rejection, and ``log_prob`` lacks a constant that depends on c.
+    """
+
+    pytree_data_fields = ("smallest",)  # type: ignore[assignment]
+
+    def __init__(self, graph: Topology, c: float | Array, smallest: int | Array) -> None:
+        self.smallest = smallest
+        super().__init__(graph, c)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            key, draw_key = jax.random.split(state[0])
+            return key, ForestPartition.sample(self, draw_key)
+
+        def one(key: Array) -> Array:
+            start = attempt((key, key))
+            return jax.lax.while_loop(lambda state: ~self._allows(state[1]), attempt, start)[1]
+
+        draws = jax.lax.map(one, jax.random.split(key, int(np.prod(sample_shape))))
+        return draws.reshape(*sample_shape, -1)
+
+    def log_prob(self, value: Array) -> Array:  # type: ignore[override]
+        allowed = jnp.vectorize(self._allows, signature="(p)->()")(value)
+        return jnp.where(allowed, super().log_prob(value), -jnp.inf)
+
+    def _allows(self, labels: Array) -> Array:
+        own, most = (jnp.bincount(z, length=len(z))[z] for z in (labels, self.graph.component))
+        return jnp.all(own >= jnp.minimum(self.smallest, most))
+
+
+class _MixedFields(dist.Distribution):
+    """A (p, d) matrix y for which the columns of ((y - loc) / scale) @ unmixing are independent.
+
+    Column j is normal around 0, with the precision (1 - ρⱼ)I + ρⱼL/d̄.
+    """
+
+    support = constraints.real_matrix
+    pytree_data_fields = ("loc", "scale", "unmixing", "modes", "precisions")
+
+    def __init__(
+        self, graph: Topology, loc: Array, scale: Array, unmixing: Array, correlation: Array
+    ) -> None:
+        ends = jnp.eye(graph.n_nodes)[graph.edges]
+        differences = ends[:, 0] - ends[:, 1]
+        values, self.modes = jnp.linalg.eigh(differences.T @ differences / mean_degree(graph))
+        self.precisions = 1 + correlation * (values[:, None] - 1)
+        self.loc, self.scale, self.unmixing = loc, scale[:, None], unmixing
+        super().__init__(event_shape=loc.shape)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+        white = jax.random.normal(key, (*sample_shape, *self.event_shape))
+        sources = self.modes @ (white / jnp.sqrt(self.precisions))
+        return self.loc + self.scale * sources @ jnp.linalg.inv(self.unmixing)
+
+    def log_prob(self, value: Array) -> Array:  # type: ignore[override]
+        white = self.modes.T @ ((value - self.loc) / self.scale) @ self.unmixing
+        terms = dist.Normal(0.0, self.precisions**-0.5).log_prob(white) - jnp.log(self.scale)
+        return terms.sum(axis=(-2, -1)) + len(self.loc) * jnp.linalg.slogdet(self.unmixing)[1]
+
+
+def signal_regions(
+    graph: Topology,
+    y: ArrayLike | None = None,
+    *,
+    n_signals: int | None = None,
+    columns: ArrayLike | None = None,
+    weights: ArrayLike = 1.0,
+    c: float = 0.5,
+    smallest: int = 2,
+    tau0: float = 1.0,
+    shrinkage: ScalePrior = Horseshoe(),  # noqa: B008
+    coef_deviations: ArrayLike = 10.0,
+    noise_scatter: ArrayLike = 1.0,
+    correlations: ArrayLike = (0.0, 0.5, 0.9, 0.99),
+    correlation_chances: ArrayLike = (0.7, 0.1, 0.1, 0.1),
+    inflations: ArrayLike = (1.0, 3.0, 10.0),
+    inflation_counts: ArrayLike = (20.0, 0.2, 0.1),
+    capacity: int | None = None,
+) -> None:
+    """y = columns @ coef + cluster_value[labels] + noise, the model that `SignalKernel` samples.
+
+    The matrix ``unmixing`` turns each row of d signals into d independent *sources*, so it sets
+    the covariance both of the noise and of the regions' values. A source's noise is correlated
+    along the graph, and all of a node's noise is multiplied by its inflation over √weight. The
+    density takes O(p³) time, and needs float64.
+
+    Parameters
+    ----------
+    graph : Topology
+    y : (p, d), optional
+        NaN marks the missing cells, which become the site ``imputed``. Without ``y`` the model
+        simulates ``n_signals`` of them.
+    columns : (p, J), optional
+        The design; by default the constant that carries the baseline.
+    weights : (p,)
+    c, smallest
+        P(K regions) ∝ (1 - c)^K, given that none has fewer nodes than ``smallest``.
+    tau0, shrinkage
+        A source's values are N(0, tau0² / source_precision), which follows ``shrinkage``.
+    coef_deviations : (J,)
+        Of each source's coefficients.
+    noise_scatter : (d,)
+        Row i of ``unmixing`` is N(0, 1 / noise_scatter[i]), so the noise's precision is Wishart.
+    correlations, correlation_chances : (R,)
+        The values that a source's ρ may take, and their probabilities.
+    inflations, inflation_counts : (L,)
+        The values that a node's inflation may take, and the Dirichlet prior of their shares.
+    capacity : int, optional
+        The size of the plate ``cluster``, by default p.
+    """
+    if y is None and n_signals is None:
+        raise ValueError("Pass y, or n_signals to simulate it.")
+    n_nodes, width = graph.n_nodes, (n_signals or 0) if y is None else np.shape(y)[1]
+    design = jnp.ones((n_nodes, 1)) if columns is None else jnp.asarray(columns)
+    labels = _sample("labels", _SizedPartition(graph, c, smallest))
+    numpyro.deterministic("n_clusters", jnp.count_nonzero(jnp.bincount(labels, length=n_nodes)))
+    with numpyro.plate("signal", width):
+        law = dist.Normal(jnp.zeros(width), jnp.asarray(noise_scatter)[..., None] ** -0.5)
+        unmixing = _sample("unmixing", law.to_event(1))
+    with numpyro.plate("source", width):
+        precision = sample_precision("source", shrinkage, jnp.ones(width))
+        index = _sample("correlation", dist.Categorical(jnp.asarray(correlation_chances)))
+    with numpyro.plate("cluster", capacity or n_nodes):
+        values = _sample("cluster_value", _mixed(unmixing, tau0 / jnp.sqrt(precision)))
+    with numpyro.plate("column", design.shape[1]):
+        coef = _sample("coef", _mixed(unmixing, jnp.asarray(coef_deviations)[..., None]))
+    shares = _sample("inflation_shares", dist.Dirichlet(jnp.asarray(inflation_counts)))
+    with numpyro.plate("node", n_nodes):
+        inflation = jnp.asarray(inflations)[_sample("inflation", dist.Categorical(shares))]
+    mean, scale = design @ coef + values[labels], inflation / jnp.sqrt(jnp.asarray(weights))
+    noise = _MixedFields(graph, mean, scale, unmixing, jnp.asarray(correlations)[index])
+    numpyro.sample("y", noise, obs=None if y is None else _filled(np.asarray(y, float)))
+
+
+def _sample(name: str, law: dist.Distribution) -> Array:
+    return jnp.asarray(numpyro.sample(name, law))
+
+
+def _mixed(unmixing: Array, deviations: Array) -> dist.Distribution:
+    """Return the law of a row of signals whose sources have these standard deviations."""
+    root = unmixing / deviations[..., None, :]
+    return dist.MultivariateNormal(precision_matrix=root @ root.mT)
+
+
+def _filled(y: np.ndarray) -> Array:
+    gaps = np.nonzero(np.isnan(y))
+    if not gaps[0].size:
+        return jnp.asarray(y)
+    flat = dist.ImproperUniform(constraints.real_vector, (), gaps[0].shape)
+    return jnp.asarray(np.nan_to_num(y)).at[gaps].set(_sample("imputed", flat))

@@ -1,0 +1,98 @@
+"""Updates of the unmixing matrix, and of the sources' correlations along the graph.
+
+With the signals' means and residuals held fixed, the new sources are the old ones times a matrix
+T, whose density is |T|ⁿ exp(-½ Σⱼ tⱼᵀSⱼtⱼ) for its columns tⱼ.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from samplers.forest.loops import repeat
+from samplers.maps.precision import mean_degree
+from samplers.random import gamma, normal
+from samplers.signals.state import Field, SignalPosition, SignalProblem
+
+_TURNING_ROUNDS = 6
+
+
+def update_unmixing(
+    key: Array, position: SignalPosition, problem: SignalProblem, field: Field, settling: Array
+) -> SignalPosition:
+    """Draw each ρ with its source's scale integrated out, then those scales, then all of T."""
+    rho_key, size_key, column_key, turn_key = jax.random.split(key, 4)
+    prior, noise, n_sources = problem.prior, position.noise, len(position.unmixing)
+    power = len(noise) + position.partition.count + len(position.coef)
+    plain = noise.T @ noise
+    rough = noise.T @ field.laplacian(noise) / mean_degree(problem.graph)
+    between = position.values.T @ position.values / prior.tau0**2
+    fixed = jnp.vstack(
+        [
+            position.coef / prior.coef_deviations[:, None],
+            position.unmixing * jnp.sqrt(prior.noise_scatter)[:, None],
+        ]
+    )
+    base = plain + fixed.T @ fixed + position.precision[:, None, None] * between
+
+    own = (
+        jnp.einsum("jjj->j", base)[:, None] + jnp.diag(rough - plain)[:, None] * prior.correlations
+    )
+    logits = jnp.log(prior.correlation_chances) + prior.log_dets / 2
+    logits -= (power + n_sources) / 2 * jnp.log(own)
+    index = jnp.where(settling, position.correlation, jax.random.categorical(rho_key, logits))
+    scatters = base + prior.correlations[index][:, None, None] * (rough - plain)
+    shapes = jnp.broadcast_to(jnp.stack([power + n_sources, power + 1])[:, None], (2, n_sources))
+    squares = 2 * gamma(size_key, shapes / 2)
+    sizes = jnp.sqrt(squares[0] / jnp.einsum("jjj->j", scatters))
+    change = _turn_pairs(turn_key, _draw_columns(column_key, sizes, scatters, squares[1]), scatters)
+    moved = {
+        name: getattr(position, name) @ change for name in ("values", "coef", "noise", "unmixing")
+    }
+    return position._replace(correlation=index, **moved)
+
+
+def _draw_columns(key: Array, sizes: Array, scatters: Array, squares: Array) -> Array:
+    """Draw each column given the others (Waggoner and Zha, 2003), starting from diag(sizes).
+
+    Whitened, a column is standard normal but along the one direction that the determinant sees,
+    where its square is one of ``squares``, which are χ² with n + 1 degrees of freedom.
+    """
+    roots, shocks = jnp.linalg.cholesky(scatters), normal(key, scatters.shape[1:])
+    whiteners = solve_triangular(
+        roots, jnp.broadcast_to(jnp.eye(len(sizes)), roots.shape), lower=True
+    )
+
+    def draw(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, inverse = state
+        seen = whiteners[j] @ inverse[j]
+        seen /= jnp.linalg.norm(seen)
+        column = (shocks[j] + (jnp.sqrt(squares[j]) - shocks[j] @ seen) * seen) @ whiteners[j]
+        inverse -= jnp.outer(inverse @ (column - matrix[:, j]), inverse[j] / (inverse[j] @ column))
+        return matrix.at[:, j].set(column), inverse
+
+    return repeat(len(sizes), draw, (jnp.diag(sizes), jnp.diag(1 / sizes)))[0]
+
+
+def _turn_pairs(key: Array, matrix: Array, scatters: Array) -> Array:
+    """Rotate pairs of columns by Metropolis steps, a direction in which single columns crawl."""
+    size = len(matrix)
+    lots = jax.random.uniform(key, (_TURNING_ROUNDS, 2, size))
+    steps = normal(jax.random.fold_in(key, 1), (_TURNING_ROUNDS, size))
+    columns = jnp.arange(size)
+
+    def turn(round_: Array, matrix: Array) -> Array:
+        partner = ((lots[round_, 0, 0] * size).astype(int) - columns) % size
+        lead, other = jnp.minimum(columns, partner), matrix[:, partner]
+        difference = scatters - scatters[partner]
+        pairs = (matrix, matrix), (other, other), (matrix, other)
+        own, across, mixed = (jnp.einsum("aj,jab,bj->j", a, difference, b) for a, b in pairs)
+        # At the angle φ, twice the pair's energy is cosine × cos 2φ + sine × sin 2φ and a constant.
+        cosine, sine = (own - across) / 2, mixed
+        width = 1.5 / jnp.sqrt(1 + jnp.hypot(cosine, sine))
+        angle = jnp.sign(partner - columns) * (width * steps[round_])[lead]
+        gain = (cosine * (1 - jnp.cos(2 * angle)) - sine * jnp.sin(2 * angle)) / 2
+        angle *= (jnp.log(lots[round_, 1]) < gain)[lead]
+        return matrix * jnp.cos(angle) + other * jnp.sin(angle)
+
+    return repeat(_TURNING_ROUNDS, turn, matrix)
