@@ -30,6 +30,11 @@ _FAULTS = {
         _AUTO.format("a trend or a smooth background"),
         'Use noise="correlated", or raise c for fewer regions.',
     ),
+    "borders that a background explains": (
+        "A smooth background explains the data better than {:.0f} of the borders do.",
+        _AUTO.format("a trend or a smooth background"),
+        "",
+    ),
     "unevenness of spread": (
         "The noise is wider in some places than in others, where the intervals are too narrow.",
         _AUTO.format("outliers and, on a chain, changes of variance"),

@@ -20,7 +20,7 @@ from bscc_models.validation import check_choice, check_number
 ROUTES: dict[str, Route] = {"paper": paper, "maps": maps, "signals": signals}
 NOISES = ("auto", "independent", "correlated")
 _FEWEST = 16  # observations, below which no law of noise can be learned
-_LARGE = 10_000  # nodes, above which a trial of the paper's cheaper model pays
+_LARGE = 2_000  # nodes, above which a trial of the paper's cheaper model pays
 _TRIAL = {"num_chains": 1, "num_warmup": 200, "num_samples": 25, "thinning": 1}
 _NODES_A_REGION = 40  # a trial that needs more regions than this allows has failed
 _BLOCK_ENTRIES = 2_000_000

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit
 
-from bscc_models.graphs.harmonics import harmonics, log_determinants
+from bscc_models.graphs.harmonics import log_determinants
+from bscc_models.regions.background import MOST_HARMONICS, seasonal_background, smooth_background
 from bscc_models.regions.laws import count_baseline, pooled_rate
 from bscc_models.regions.route import Observations, Settings
 from bscc_models.regions.spread import spread_of
@@ -17,12 +18,7 @@ from samplers.tloho import Prior, topology
 CORRELATIONS = np.append(0.0, expit(np.linspace(-1.5, 6.0, 21)))
 OUTLIER_SHARES = np.array([0.005, 0.01, 0.02, 0.05, 0.1, 0.2])
 _EXTRA_CHANCE = 0.2  # of each thing that the paper's model lacks
-_MOST_HARMONICS = 70
-_NODES_A_HARMONIC = 6
-_MOST_OVERTONES = 4
 _COLUMN_BLOCK = 8  # designs are padded to a multiple, so that more of them share a compilation
-# The background's variances are (λ + λ_knee)^-power, from rough to smooth and back.
-_ROUGHNESS = [(1, 0), (1.5, 0), (2, 0), (3, 0), (5, 0), (5, 2), (5, 5), (5, 12), (4, 24), (2, 12)]
 _BASELINE_DEVIATION, _EFFECT_DEVIATION = 10.0, 5.0
 _STRAY_WIDTH = 2.0
 
@@ -106,19 +102,11 @@ def stray_law(data: Observations, a: float, b: float) -> Any:
 
 def _background(data: Observations, settings: Settings) -> tuple[np.ndarray, ...]:
     """Return the seasonal and smooth columns, their fixed deviations, and their spectra."""
-    graph = data.graph
-    overtones = np.arange(1, min(_MOST_OVERTONES, (settings.period or 0) // 2) + 1)
-    angles = 2 * np.pi * np.outer(np.arange(graph.n_nodes), overtones) / (settings.period or 1)
-    room = (graph.n_nodes - graph.components().max() - 1) // _NODES_A_HARMONIC
-    count = 0 if settings.noise == "independent" else min(room, _MOST_HARMONICS)
-    values, vectors = harmonics(graph, count)
-    variances = np.zeros((len(_ROUGHNESS), count))
-    for row, (power, knee) in enumerate(_ROUGHNESS if count else []):
-        shape = (values + (values[min(knee, count - 1)] if knee else 0.0)) ** -power
-        variances[row] = shape / shape.sum()
-    fixed = np.concatenate([1 / overtones, 1 / overtones, np.zeros(count)])
-    spectra = np.pad(np.sqrt(variances), ((0, 0), (2 * len(overtones), 0)))
-    return np.column_stack([np.cos(angles), np.sin(angles), vectors]), fixed, spectra
+    waves, fixed = seasonal_background(len(data.y), settings.period)
+    most = 0 if settings.noise == "independent" else MOST_HARMONICS
+    smooth, spectra = smooth_background(data.graph, most)
+    fixed, spectra = np.pad(fixed, (0, smooth.shape[1])), np.pad(spectra, ((0, 0), (len(fixed), 0)))
+    return np.column_stack([waves, smooth]), fixed, spectra
 
 
 def _noise_prior(data: Observations, settings: Settings) -> NoisePrior:

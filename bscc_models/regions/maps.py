@@ -37,7 +37,7 @@ class _Nodes(NamedTuple):
 def sample(data: Observations, settings: Settings) -> Sampled:
     """Run the chains."""
     prepared, n_nodes = prepare(data, settings), len(data.y)
-    room = (48 if n_nodes <= 10_000 else 144) + int(prepared.problem.graph.n_components) // 8 * 8
+    room = (48 if n_nodes <= 1000 else 80) + int(prepared.problem.graph.n_components) // 8 * 8
     most = settings.max_clusters
     kernel = MapKernel(map_model, min(room, most, n_nodes), most)
     run = settings.chains(**_run_length(n_nodes))

@@ -16,6 +16,7 @@ from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.harmonics import factorised, unit_laplacian
 from bscc_models.posterior.idata import pooled
 from bscc_models.regions.observed import Design
+from bscc_models.regions.rival import smooth_rival
 from bscc_models.regions.route import Observations
 from bscc_models.regions.spread import spread_of
 from bscc_models.regions.summaries import region_draws
@@ -28,17 +29,19 @@ CHECKED_DRAWS = 40
 _LIMITS = {
     "correlation along edges": (0.05, 2.8),
     "slow variation left over": (0.01, 3.5),
-    "softness of borders": (0.05, 2.5),
+    "softness of borders": (0.05, 2.2),
+    "borders that a background explains": (0.0, 2.0),
     "unevenness of spread": (0.01, 3.5),
     "weight of tails": (0.5, 3.5),
     "dispersion": (0.15, 3.0),
-    "regions of one or two nodes": (1.5, 1.0),
+    "regions of one or two nodes": (0.9, 1.0),
     "noise over its least value": (0.0, 1.0),
     "curvature": (0.1, 3.0),
     "correlation of successive rows": (0.1, 3.0),
 }
 _REACHES = (2.0, 30.0, 500.0)  # κ of the smoothers (I + κL/d)⁻¹, about the square of their widths
 _NULL_ENTRIES = 1_000_000
+_MOST_RIVALLED, _MOST_BORDERS = 2000, 40  # beyond these the other checks have power enough
 _FEWEST = 10  # residuals
 _EXACT = (
     0.5  # a mean square below this means that a floor holds σ up, and there is no noise to test
@@ -79,18 +82,16 @@ def signal_statistics(
         "unevenness of spread": _patchiness(_sizes(scores), seen, smoothers),
         "weight of tails": _tails(scores),
     }
-    if data.family == "gaussian" and np.nanmean(scores**2) < _EXACT:
+    has_noise = data.family != "gaussian" or bool(np.nanmean(scores**2) >= _EXACT)
+    if not has_noise:
         found = {}
-    spread = spread_of(data.y, graph) if data.family == "gaussian" and data.y.ndim == 1 else None
     if data.family != "gaussian":
         excess = float(np.nanmean(scores**2)) - 1
         found["dispersion"] = [excess, abs(excess) * np.sqrt(seen.sum() / len(rows) / 2)]
     if is_plain:
         found["regions of one or two nodes"] = _specks(labels, graph)
-    if is_plain and spread is not None and spread.floor > 1e-3 * spread.unit:
-        noise = np.median(pooled(idata, "sigma2")) / np.mean(data.exposure[~np.isnan(data.y)])
-        ratio = float(np.sqrt(noise) / spread.floor)
-        found["noise over its least value"] = [ratio, 1 / max(ratio, 1e-9)]
+    if is_plain and data.family == "gaussian":
+        found |= _plain_measurements(idata, data, labels, has_noise)
     return {name: [float(each) for each in pair] for name, pair in found.items()}
 
 
@@ -120,6 +121,20 @@ def regression_statistics(idata: xr.DataTree, design: Design, graph: Graph) -> S
         "correlation of successive rows": _two_sided(scores[:, 1:], scores[:, :-1]),
     }
     return {name: [float(each) for each in pair] for name, pair in found.items()}
+
+
+def _plain_measurements(
+    idata: xr.DataTree, data: Observations, labels: np.ndarray, has_noise: bool
+) -> Statistics:
+    """Ask whether a slope, or ties, made the regions of the paper's model."""
+    variance, found = float(np.median(pooled(idata, "sigma2"))), {}
+    fewest = labels[labels.max(axis=1).argmin()]
+    if has_noise and len(fewest) <= _MOST_RIVALLED and 0 < fewest.max() < _MOST_BORDERS:
+        found["borders that a background explains"] = smooth_rival(data, fewest, variance)
+    if (spread := spread_of(data.y, data.graph)).floor > 1e-3 * spread.unit:
+        ratio = np.sqrt(variance / data.exposure[~np.isnan(data.y)].mean()) / spread.floor
+        found["noise over its least value"] = [ratio, 1 / max(ratio, 1e-9)]
+    return found
 
 
 def _with_signals(values: np.ndarray) -> np.ndarray:

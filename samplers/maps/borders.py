@@ -2,14 +2,18 @@
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from samplers.forest.clusters import retally
 from samplers.forest.loops import add, get, one_kernel, repeat
 from samplers.forest.shift import Branch, log_resizing, move_branches, resized
+from samplers.forest.spanning import uniform_forest
 from samplers.maps.response import Response
 from samplers.maps.state import MapPosition
+from samplers.random.streams import open_stream
+
+_PASSES = 4
 
 
 class _Ledger(NamedTuple):
@@ -56,27 +60,35 @@ class _Ledger(NamedTuple):
         return self._replace(sizes=resized(branch, self.sizes), weighted=weighted, level=level)
 
 
-def shift_borders(
-    stream: Array, position: MapPosition, level: Array, response: Response, passes: Array
+def move_borders(
+    key: Array, position: MapPosition, level: Array, response: Response, rounds: int | Array
 ) -> tuple[MapPosition, Array, Array]:
-    """Return the position, the levels and the number of nodes moved. The order is left stale."""
+    """Redraw the forest and move the borders, ``rounds`` times. The forest's order is left stale.
+
+    Returns the position, the levels and the number of nodes moved.
+    """
     regions, root = position.regions, response.data.root_weight
-    slots = regions.clusters.slots
+    labels, _, slots = regions.clusters
     rent = slots.precision * slots.value**2 / (2 * regions.spread)
-    ledger = _Ledger(
-        response, response.pull, slots.value, rent, slots.size, position.noise * root, level
-    )
-    labels, parent, weighted, level, n_moved = _shift(
-        stream, regions.clusters.labels, regions.parent, ledger, passes
-    )
-    clusters = retally(regions.clusters._replace(labels=labels), jnp.ones((len(labels), 1)))
+    fixed = response, response.pull, slots.value, rent
+
+    def one_round(index: Array, state: tuple) -> tuple:
+        labels, _, changing, n_moved = state
+        forest_key, shift_key = jax.random.split(jax.random.fold_in(key, index))
+        parent = uniform_forest(forest_key, response.graph, labels)
+        *moved, more = _shift(open_stream(shift_key), labels, parent, _Ledger(*fixed, *changing))
+        return *moved, n_moved + more
+
+    start = labels, regions.parent, (slots.size, position.noise * root, level), jnp.int32(0)
+    labels, parent, (sizes, weighted, level), n_moved = repeat(rounds, one_round, start)
+    clusters = regions.clusters._replace(labels=labels).with_slots(totals=sizes[:, None])
     regions = regions._replace(clusters=clusters, parent=parent)
     return position._replace(regions=regions, noise=weighted / root), level, n_moved
 
 
 @one_kernel
-def _shift(stream: Array, labels: Array, parent: Array, ledger: _Ledger, passes: Array) -> tuple:
+def _shift(stream: Array, labels: Array, parent: Array, ledger: _Ledger) -> tuple:
     labels, parent, ledger, n_moved = move_branches(
-        stream, labels, parent, ledger.response.graph, ledger, passes
+        stream, labels, parent, ledger.response.graph, ledger, jnp.int32(_PASSES)
     )
-    return labels, parent, ledger.weighted, ledger.level, n_moved
+    return labels, parent, (ledger.sizes, ledger.weighted, ledger.level), n_moved

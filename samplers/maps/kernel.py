@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from samplers.forest.loops import repeat
-from samplers.forest.spanning import leaves_first, uniform_forest
+from samplers.forest.spanning import leaves_first
 from samplers.kernel import SweepKernel
-from samplers.maps.borders import shift_borders
+from samplers.maps.borders import move_borders
 from samplers.maps.coefficients import update_coefficients, walk_values
 from samplers.maps.cuts import scan_cuts
 from samplers.maps.noise import rescale_noise, update_law, update_nodes
 from samplers.maps.response import response_at
 from samplers.maps.state import NO_DISPERSION, Background, MapPosition, MapProblem, Tangent
-from samplers.random.streams import light_key, open_stream
+from samplers.random.streams import light_key
 from samplers.tloho.kernel import MOST_CLUSTERS
 from samplers.tloho.scales import trade_scales, update_local_scales
 from samplers.tloho.slots import first_position, is_full, region_sites, with_room
@@ -71,16 +71,14 @@ class MapKernel(SweepKernel):
         iteration: Array,
         warming: Array,
     ) -> tuple[MapPosition, dict[str, Array]]:
-        keys = iter(jax.random.split(light_key(key), 7))
+        keys = iter(jax.random.split(light_key(key), 6))
         settling = warming & (iteration < problem.settling)
         position, level = _update_noise(next(keys), position, problem, settling)
         response = response_at(position, problem)
         stiffened = response.times(problem.design.columns)
 
-        parent = uniform_forest(next(keys), problem.graph, position.clusters.labels)
-        position = position._replace(regions=position.regions._replace(parent=parent))
-        position, level, n_moved = shift_borders(
-            open_stream(next(keys)), position, level, response, jnp.asarray(problem.moves.shifts)
+        position, level, n_moved = move_borders(
+            next(keys), position, level, response, problem.rounds
         )
         order = leaves_first(position.regions.parent)
         position = position._replace(regions=position.regions._replace(order=order))

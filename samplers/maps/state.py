@@ -8,7 +8,7 @@ from jax import Array
 from samplers.forest.clusters import Clusters
 from samplers.forest.topology import Topology
 from samplers.maps.families import Family
-from samplers.tloho.state import Moves, Position, Prior
+from samplers.tloho.state import Position, Prior
 
 NO_DISPERSION = 1e-12  # the variance that stands for none, so that the noise keeps its shape
 
@@ -65,6 +65,8 @@ class MapProblem(NamedTuple):
     ----------
     suspects : (p,)
         The nodes that start as outliers.
+    rounds : int
+        How often a sweep redraws the forest and moves the borders, which are slowest to mix.
     settling : int
         For this many sweeps of warm-up the outliers stay as they start, with no background and
         no correlation. Regions are far easier to merge than to find, so a chain starts with many.
@@ -76,7 +78,7 @@ class MapProblem(NamedTuple):
     noise: NoisePrior
     suspects: Array
     prior: Prior = Prior()
-    moves: Moves = Moves()
+    rounds: int | Array = 4
     settling: int | Array = 40
 
 

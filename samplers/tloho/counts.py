@@ -125,6 +125,9 @@ class _Counts(NodeData):
         clusters = clusters.with_slots(value=repeat(len(steps), step, slots.value))
         return draw_tau(tau_key, position._replace(clusters=clusters), prior), jnp.ones(())
 
+    def _level(self, position: Position) -> Array:
+        return self.offset if self.baseline is None else self.offset + position.intercept
+
     def _move_baseline(self, key: Array, position: Position, mean: Array, sd: Array) -> Position:
         """Take a random-walk step with the values fixed, then draw it with the levels fixed."""
         step_key, threshold_key = jax.random.split(key)
@@ -162,7 +165,7 @@ class PoissonCounts(_Counts):
     """y ~ Poisson(exposure × exp(offset + θ))."""
 
     def fit(self, position: Position) -> Fit:
-        return PoissonFit(self.offset + position.intercept)
+        return PoissonFit(self._level(position))
 
 
 @dataclass(frozen=True)
@@ -170,4 +173,4 @@ class BinomialCounts(_Counts):
     """y ~ Binomial(exposure, logistic(offset + θ))."""
 
     def fit(self, position: Position) -> Fit:
-        return BinomialFit(self.offset + position.intercept)
+        return BinomialFit(self._level(position))

@@ -1,0 +1,30 @@
+"""The columns of a smooth or seasonal background, and the priors of their coefficients."""
+
+import numpy as np
+
+from bscc_models.graphs.graph import Graph
+from bscc_models.graphs.harmonics import harmonics
+
+MOST_HARMONICS = 70
+_NODES_A_HARMONIC = 6
+_MOST_OVERTONES = 4
+# The variances are (λ + λ_knee)^-power, from rough to smooth and back; a knee of 0 adds nothing.
+_ROUGHNESS = [(1, 0), (1.5, 0), (2, 0), (3, 0), (5, 0), (5, 2), (5, 5), (5, 12), (4, 24), (2, 12)]
+
+
+def smooth_background(graph: Graph, most: int = MOST_HARMONICS) -> tuple[np.ndarray, np.ndarray]:
+    """Return the graph's smoothest functions (p, M), and their deviations (S, M) at scale 1."""
+    count = min((graph.n_nodes - graph.components().max() - 1) // _NODES_A_HARMONIC, most)
+    values, vectors = harmonics(graph, count)
+    variances = np.zeros((len(_ROUGHNESS), count))
+    for row, (power, knee) in enumerate(_ROUGHNESS if count else []):
+        shape = (values + (values[min(knee, count - 1)] if knee else 0.0)) ** -power
+        variances[row] = shape / shape.sum()
+    return vectors, np.sqrt(variances)
+
+
+def seasonal_background(n_nodes: int, period: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the waves of a season along a chain, and their deviations."""
+    overtones = np.arange(1, min(_MOST_OVERTONES, (period or 0) // 2) + 1)
+    angles = 2 * np.pi * np.outer(np.arange(n_nodes), overtones) / (period or 1)
+    return np.column_stack([np.cos(angles), np.sin(angles)]), np.tile(1 / overtones, 2)
