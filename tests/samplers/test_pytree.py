@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from itertools import combinations
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -13,7 +12,7 @@ from samplers.scales import PRIORS
 from samplers.tloho import BinomialCounts, GaussianMeans, PoissonCounts
 
 LIKELIHOODS = [kind.of([1.0, 0.0]) for kind in (GaussianMeans, PoissonCounts, BinomialCounts)]
-FITS = [counts.fit(SimpleNamespace(intercept=0.0)) for counts in LIKELIHOODS[1:]]
+FITS = [counts.fit(None) for counts in LIKELIHOODS[1:]]
 
 
 @pytest.mark.parametrize("nodes", [[prior() for prior in PRIORS.values()], LIKELIHOODS, FITS])
