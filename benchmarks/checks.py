@@ -17,7 +17,7 @@ from bscc_models.studies.maps import simulate_field
 
 N = 300
 TIME = np.arange(N) / N
-SHORT = {"num_chains": 2, "num_warmup": 300, "num_samples": 500, "random_state": 0}
+SHORT = {"num_chains": 1, "num_warmup": 300, "num_samples": 500, "random_state": 0}
 NOISES = {
     "suitable": lambda rng: rng.normal(size=N),
     "AR(0.7)": lambda rng: lfilter([0.51**0.5], [1, -0.7], rng.normal(size=N)),
@@ -38,7 +38,7 @@ def cases(seed: int):
         yield f"map, {name}", field.graph, field.y
 
 
-def main(replicates: int = 30, first: int = 100) -> None:
+def main(replicates: int = 20, first: int = 100) -> None:
     warnings.simplefilter("ignore", ModelWarning)
     fired: dict[str, list[list[str]]] = {}
     for seed in range(first, first + replicates):

@@ -21,7 +21,7 @@ from benchmarks.common import data_path, show, timed
 from bscc_models import Graph, ModelWarning, TLoHoDenoiser
 from bscc_models.studies.maps import PATCHES, SimulatedMap, simulate_field, simulate_hot_spot
 
-SEEDS = range(100, 110)
+SEEDS, MORE_SEEDS = range(100, 108), range(100, 115)
 FOLDS = 5
 DISEASES = {  # cases, expected cases and covariates
     "areas/scotland_lip": ("cases", "expected", ["AFF"]),
@@ -51,7 +51,7 @@ def fields() -> None:
 
 def hot_spots() -> None:
     rows = []
-    for seed in range(SEEDS[0], SEEDS[0] + 2 * len(SEEDS)):
+    for seed in MORE_SEEDS:
         cases = simulate_hot_spot(seed=seed)
         model = TLoHoDenoiser(cases.graph, family="poisson", random_state=0)
         model.fit(cases.y, cases.exposure, cases.covariate)
@@ -63,7 +63,7 @@ def hot_spots() -> None:
 def rare() -> None:
     """Sixty areas of 2,500 people at one rate, against Jeffreys' interval of them pooled."""
     rows = []
-    for seed in range(SEEDS[0], SEEDS[0] + 2 * len(SEEDS)):
+    for seed in MORE_SEEDS:
         y = np.random.default_rng(seed).poisson(0.25, 60)
         exact = stats.gamma(y.sum() + 0.5, scale=1 / 150_000).interval(0.9)
         for noise in ("auto", "independent"):

@@ -34,6 +34,7 @@ def noisy_regions(
 
     The noise has the precision ((1 - ρ)I + ρL/d)/σ² of Leroux, Lei and Breslow (2000), which is
     formed densely here. `samplers.maps.MapKernel` samples the model at any size.
+    `Predictive` ignores the factor ``toll``, so it simulates the prior if ``noise.toll`` is 0.
 
     Parameters
     ----------
@@ -60,6 +61,7 @@ def noisy_regions(
     covariance = jnp.maximum(sigma2, NO_DISPERSION) * jnp.linalg.inv(_leroux(graph, rho))
 
     labels = _site("labels", ForestPartition(graph, prior.c))
+    numpyro.factor("toll", -noise.toll * rho * jnp.count_nonzero(jnp.diff(labels[graph.edges])))
     sizes = jnp.bincount(labels, length=n_nodes)
     numpyro.deterministic("n_clusters", jnp.count_nonzero(sizes))
     tau = _site("tau", dist.HalfCauchy(prior.tau0))

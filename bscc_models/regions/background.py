@@ -8,7 +8,7 @@ from bscc_models.graphs.harmonics import harmonics
 MOST_HARMONICS = 70
 _NODES_A_HARMONIC = 6
 _MOST_OVERTONES = 4
-# The variances are (λ + λ_knee)^-power, from rough to smooth and back; a knee of 0 adds nothing.
+# The variances are (λ + λ_knee)^-power, from rough to smooth; a knee of 0 adds nothing.
 _ROUGHNESS = [(1, 0), (1.5, 0), (2, 0), (3, 0), (5, 0), (5, 2), (5, 5), (5, 12), (4, 24), (2, 12)]
 
 

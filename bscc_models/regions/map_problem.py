@@ -21,6 +21,7 @@ _EXTRA_CHANCE = 0.2  # of each thing that the paper's model lacks
 _COLUMN_BLOCK = 8  # designs are padded to a multiple, so that more of them share a compilation
 _BASELINE_DEVIATION, _EFFECT_DEVIATION = 10.0, 5.0
 _STRAY_WIDTH = 2.0
+_TOLL = 0.5  # at ρ = 1, about what the forest prior itself charges for an edge of border
 
 
 class Scaling(NamedTuple):
@@ -122,4 +123,4 @@ def _noise_prior(data: Observations, settings: Settings) -> NoisePrior:
         OUTLIER_SHARES * (chance > 0),
         (1 / OUTLIER_SHARES) / (1 / OUTLIER_SHARES).sum(),
     )
-    return NoisePrior(*arrays, extra, chance)  # type: ignore[call-arg]
+    return NoisePrior(*arrays, extra, chance, toll=_TOLL)  # type: ignore[call-arg]

@@ -1,5 +1,6 @@
 """The denoiser's hierarchy for one signal on any graph: regions among noise as it comes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,11 @@ from numpy.polynomial import Chebyshev
 from scipy import sparse
 from scipy.special import logsumexp
 
+from bscc_models._arrays import thinned
 from bscc_models.graphs.harmonics import unit_laplacian
 from bscc_models.models.maps import map_model
-from bscc_models.posterior.idata import pooled
+from bscc_models.posterior.diagnostics import diagnose
+from bscc_models.posterior.idata import pooled, to_datatree
 from bscc_models.regions.laws import link, log_density, normal_scores, observation_law
 from bscc_models.regions.map_problem import Prepared, prepare, stray_law, stray_rates
 from bscc_models.regions.route import Observations, Parts, Sampled, Settings
@@ -21,6 +24,8 @@ from samplers.runner import run_chains
 
 _KEPT_DRAWS = 500  # a chain
 _KEPT_ENTRIES = 1e7  # a chain's draws × nodes
+_LARGE = 10_000  # nodes, above which chains are short and do not go on
+_LONGER = 3
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _NEWTON_STEPS = 8
 _ROOT_DEGREE = 40
@@ -40,9 +45,17 @@ def sample(data: Observations, settings: Settings) -> Sampled:
     room = (48 if n_nodes <= 1000 else 80) + int(prepared.problem.graph.n_components) // 8 * 8
     most = settings.max_clusters
     kernel = MapKernel(map_model, min(room, most, n_nodes), most)
-    run = settings.chains(**_run_length(n_nodes))
+    run = settings.chains(**(defaults := _run_length(n_nodes)))
     check_room(run, n_nodes, 20 * n_nodes + 32 * kernel.capacity)
-    chains = run_chains(kernel, prepared.problem, **run)
+    problem = prepared.problem
+    chains = run_chains(kernel, problem, **run)
+    may_go_on = run["num_samples"] == defaults["num_samples"] and n_nodes <= _LARGE
+    if may_go_on and not _have_mixed(chains.draws, prepared, data.family):
+        more = {name: _LONGER * run[name] for name in ("num_samples", "thinning")}
+        run |= more | {"num_warmup": 0, "seed": run["seed"] + 1, "starts": chains.positions}
+        chains = run_chains(
+            replace(kernel, capacity=chains.positions[0].clusters.capacity), problem, **run
+        )
     draws = _on_users_scale(trimmed(chains.draws), prepared, data)
     if data.family != "gaussian":
         draws["outlier_shift"] = _outlier_shifts(draws, prepared.basis, data, run["seed"])
@@ -122,9 +135,22 @@ def scores(
 
 def _run_length(n_nodes: int) -> dict[str, int]:
     """Return default lengths: large maps get fewer sweeps, and keep fewer of them."""
-    sweeps = int(np.clip(round(6e6 / n_nodes / _KEPT_DRAWS), 1, 4)) * _KEPT_DRAWS
-    kept = int(np.clip(_KEPT_ENTRIES / n_nodes, 50, _KEPT_DRAWS))
-    return {"num_warmup": max(sweeps // 4, 300), "num_samples": sweeps, "thinning": sweeps // kept}
+    sweeps = 1000 if n_nodes <= _LARGE else 500
+    kept = np.clip(_KEPT_ENTRIES // n_nodes, 50, _KEPT_DRAWS)
+    return {"num_warmup": 300, "num_samples": sweeps, "thinning": int(sweeps // kept)}
+
+
+def _have_mixed(draws: dict[str, np.ndarray], prepared: Prepared, family: str) -> bool:
+    """Judge the kernel's own draws much as the estimator will."""
+    nodes, q = thinned(np.arange(len(prepared.basis)), 200), len(prepared.covariate_scales)
+    signal = np.take_along_axis(draws["cluster_value"], draws["labels"][..., nodes], axis=2)
+    signal += draws["coef"] @ np.asarray(prepared.problem.design.columns)[nodes].T
+    watched = {"n_clusters": draws["n_clusters"], "effects": draws["coef"][..., 1 : 1 + q]}
+    if family == "gaussian":
+        watched |= {"signal": signal, "sigma2": draws["sigma2"]}
+    else:
+        watched |= {"signal": signal + draws["noise"][..., nodes]}
+    return diagnose(to_datatree(watched)).converged
 
 
 def _on_users_scale(

@@ -35,15 +35,18 @@ class _Ledger(NamedTuple):
             node = get(nodes, index)
             start = get(graph.first, node)
 
-            def neighbor(offset: Array, around: Array) -> Array:
+            def neighbor(offset: Array, sums: tuple) -> tuple:
                 other = get(graph.neighbors, start + offset)
                 gone = repeat(index, lambda i, hit: hit | (get(nodes, i) == other), jnp.bool_(0))
-                return around + get(self.weighted, other) - gone * change * get(self.pull, other)
+                noise = get(self.weighted, other) - gone * change * get(self.pull, other)
+                label = jnp.where(gone, new, get(labels, other))
+                return sums[0] + noise, sums[1] + (label == own) - (label == new)
 
-            around = repeat(get(graph.first, node + 1) - start, neighbor, jnp.zeros(()))
+            degree = get(graph.first, node + 1) - start
+            around, longer = repeat(degree, neighbor, (jnp.zeros(()),) * 2)
             step, level = change * get(self.pull, node), get(self.level, node)
             strain = get(precision.diagonal, node) * (get(self.weighted, node) - step / 2)
-            total += step * (strain - precision.coupling * around)
+            total += step * (strain - precision.coupling * around) - response.toll * longer
             here, after = response.data.at(node), level + (1 - get(response.grip, node)) * change
             gain = here.log_likelihood(after) - here.log_likelihood(level)
             return total + jnp.where(get(response.fitted, node), gain, 0.0)

@@ -15,7 +15,7 @@ from samplers.maps.state import Background, MapPosition, MapProblem
 from samplers.pytree import choose
 from samplers.tloho.scales import log_tau_prior, value_variances
 
-_STEPS = 4
+_STEPS = 5
 
 
 class _Collapsed(NamedTuple):
@@ -70,17 +70,17 @@ def update_coefficients(
 
     def attempt(index: Array, old: _Collapsed) -> _Collapsed:
         """Step 0 proposes no change, and so finds the present density."""
-        kind, side, size, threshold = jax.random.uniform(jax.random.fold_in(step_key, index), (4,))
-        kind = jnp.where(index == 0, -1, (5 * kind).astype(int))
-        step = jnp.where(side < 0.5, -1, 1) * jnp.array([1.5, 3.0]) * size**2
+        kind, side, other, threshold = jax.random.uniform(jax.random.fold_in(step_key, index), (4,))
+        kind = jnp.where(index == 0, -1, (6 * kind).astype(int))
+        step = jnp.sign(side - 0.5) * (2 * side - 1) ** 2
         is_on, log_scale, roughness = old.background
-        turn = jnp.where((side % 0.5) < 0.25, -1, 1) * (kind == 2)
+        reshapes = kind >= 3
         background = Background(
             is_on != (kind == 0),
-            log_scale + step[0] * ((kind == 1) | (kind == 2)),
-            (roughness + turn) % len(design.spectra),
+            log_scale + step * (1.5 * (kind == 1) + 0.7 * reshapes),
+            jnp.where(reshapes, (other * len(design.spectra)).astype(int), roughness),
         )
-        new = collapse(background, old.tau * jnp.exp(step[1] * (kind >= 3)))
+        new = collapse(background, old.tau * jnp.exp(3 * step * (kind == 2)))
         passes = jnp.log(threshold) < new.log_density - old.log_density
         return choose((index == 0) | passes, new, old)
 

@@ -33,6 +33,7 @@ class _Plan(NamedTuple):
     meeting: Array
     diagonal: Array
     ties: Array
+    toll: Array
     odds: Array
     spread: Array
     spare_precision: Array
@@ -71,6 +72,7 @@ def scan_cuts(
         meeting_points(graph, parent, order),
         response.diagonal,
         response.ties,
+        response.toll,
         odds_table(graph, problem.prior.c, regions.clusters.capacity),
         regions.spread,
         problem.prior.shrinkage.sample(precision_key, jnp.ones(n_nodes)).precision,
@@ -139,7 +141,8 @@ def _next_toggle(
     the turn, those, the edge, and what the branch would carry as a cluster.
     """
     labels, count, slots = clusters
-    sizes, slopes, stiffnesses = _branch_sums(graph, plan, labels, gradient)
+    sizes, slopes, stiffnesses, lengths = _branch_sums(graph, plan, labels, gradient)
+    cut_lengths = _cut_lengths(graph, plan.parent, labels, jnp.zeros_like(slots.value))
 
     def weigh(turn: Array, loadings: Array) -> tuple[Array, Edge, Slots]:
         node = get(plan.order, turn)
@@ -154,6 +157,8 @@ def _next_toggle(
         profile = Quadratic(curvature, get(slopes, node) + curvature * lower.value)
         value, log_split, roots = weigh_cut(profile, edge, get(plan.shocks, node))
         log_split += get(plan.odds, count - is_cut) + jnp.log(roots) / 2
+        length = jnp.where(is_cut, get(cut_lengths, get(labels, node)), get(lengths, node))
+        log_split -= plan.toll * length
         toggles = get(plan.thresholds, node) < jnp.where(is_cut, -log_split, log_split)
         return toggles & (above != node), edge, Slots(size[None], precision, value)
 
@@ -169,20 +174,39 @@ def _next_toggle(
 
 
 def _branch_sums(graph: Topology, plan: _Plan, labels: Array, gradient: Array) -> tuple:
-    """Return the size, 1ᵀg and 1ᵀA1 of each node's branch within its cluster.
+    """Return each branch's size, 1ᵀg, 1ᵀA1, and number of edges to the rest of its cluster.
 
     An edge lies inside the branch if its ends share a cluster and meet in the branch.
     """
 
-    def charge(edge: Array, stiffnesses: Array) -> Array:
-        one, other = (get(labels, end) for end in get(graph.edges, edge))
-        return add(stiffnesses, get(plan.meeting, edge), -2 * get(plan.ties, edge) * (one == other))
+    def charge(edge: Array, sums: tuple) -> tuple:
+        one, other = get(graph.edges, edge)
+        top, inside = get(plan.meeting, edge), 1.0 * (get(labels, one) == get(labels, other))
+        lengths = add(add(add(sums[1], one, inside), other, inside), top, -2 * inside)
+        return add(sums[0], top, -2 * inside * get(plan.ties, edge)), lengths
 
     def visit(index: Array, sums: tuple) -> tuple:
         return tuple(_hand_up(plan, labels, get(plan.order, index), each) for each in sums)
 
-    own = jnp.ones_like(gradient), gradient, repeat(graph.n_edges, charge, plan.diagonal)
-    return repeat(graph.n_nodes, visit, own)
+    by_edge = repeat(graph.n_edges, charge, (plan.diagonal, jnp.zeros_like(gradient)))
+    return repeat(graph.n_nodes, visit, (jnp.ones_like(gradient), gradient, *by_edge))
+
+
+def _cut_lengths(graph: Topology, parent: Array, labels: Array, zeros: Array) -> Array:
+    """Count the edges between each cluster and the one that it hangs from."""
+
+    def hang(node: Array, uppers: Array) -> Array:
+        own, upper = get(labels, node), get(labels, get(parent, node))
+        return add(uppers, own, (own != upper) * (upper + 1))
+
+    uppers = repeat(graph.n_nodes, hang, zeros.astype(jnp.int32) - 1)
+
+    def count(edge: Array, lengths: Array) -> Array:
+        one, other = (get(labels, end) for end in get(graph.edges, edge))
+        lower = jnp.where(get(uppers, one) == other, one, other)
+        return add(lengths, lower, get(uppers, lower) == one + other - lower)
+
+    return repeat(graph.n_edges, count, zeros)
 
 
 def _hand_up(

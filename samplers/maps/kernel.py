@@ -22,7 +22,7 @@ from samplers.tloho.scales import trade_scales, update_local_scales
 from samplers.tloho.slots import first_position, is_full, region_sites, with_room
 
 _FAST_ADAPTING, _SLOW_ADAPTING = 0.05, 0.015
-_SHEDDING = 3  # times the sweeps of settling, in which a full chain is no reason to grow
+_SHEDDING = 3  # times the sweeps of settling, in which a chain loses its spare regions
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,11 @@ class MapKernel(SweepKernel):
     ) -> tuple[MapPosition, dict[str, Array]]:
         keys = iter(jax.random.split(light_key(key), 6))
         settling = warming & (iteration < problem.settling)
-        position, level = _update_noise(next(keys), position, problem, settling)
+        shedding = warming & (iteration < _SHEDDING * problem.settling)
+        lenient = problem._replace(
+            noise=problem.noise._replace(toll=~shedding * problem.noise.toll)
+        )
+        position, level = _update_noise(next(keys), position, lenient, settling)
         response = response_at(position, problem)
         stiffened = response.times(problem.design.columns)
 
@@ -84,7 +88,8 @@ class MapKernel(SweepKernel):
         position = position._replace(regions=position.regions._replace(order=order))
         position, level = scan_cuts(next(keys), position, level, problem, response, stiffened)
 
-        chance = jnp.where(settling, 0.0, problem.noise.background_chance)
+        chance = jnp.asarray(problem.noise.background_chance)
+        chance = jnp.where(shedding, ~settling * jnp.ceil(chance), chance)
         position, level, accepted = update_coefficients(
             next(keys), position, level, problem, response, stiffened, chance, warming
         )
@@ -94,7 +99,6 @@ class MapKernel(SweepKernel):
         regions = trade_scales(trade_key, position.regions, problem.prior)
         regions = update_local_scales(local_key, regions, problem.prior.shrinkage)
 
-        shedding = warming & (iteration < _SHEDDING * problem.settling)
         regions = regions._replace(peak=jnp.where(shedding, 0, regions.peak))
         rate = warming * jnp.where(shedding, _FAST_ADAPTING, _SLOW_ADAPTING)
         now = Tangent.at(level, problem.data)

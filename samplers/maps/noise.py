@@ -91,6 +91,8 @@ def update_law(
         shape += position.clusters.count / 2 + problem.prior.noise_shape
     logits = jnp.where(position.dispersed, -shape * jnp.log(rate), -rate / position.variance)
     logits += prior.log_dets / 2 + jnp.log(prior.correlation_chances)
+    ends = position.clusters.labels[graph.edges]
+    logits -= prior.toll * prior.correlations * jnp.sum(ends[:, 0] != ends[:, 1])
     index = jnp.where(settling, 0, jax.random.categorical(rho_key, logits))
     variance = rate[index] / gamma(variance_key, shape)
     new = position._replace(correlation=index, variance=variance)

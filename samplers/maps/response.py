@@ -27,6 +27,8 @@ class Response(NamedTuple):
         The nodes whose observation depends on their level.
     anchor, slope, curvature : (p,)
         Their `Tangent`; 0 at the other nodes.
+    toll : scalar
+        What each edge between two regions costs at the present ρ.
     """
 
     graph: Topology
@@ -37,6 +39,7 @@ class Response(NamedTuple):
     slope: Array
     curvature: Array
     grip: Array
+    toll: Array
 
     @property
     def pull(self) -> Array:
@@ -85,4 +88,5 @@ def response_at(position: MapPosition, problem: MapProblem) -> Response:
     fitted = data.seen & ~position.outlier
     anchor, slope, curvature = (jnp.where(fitted, each, 0.0) for each in position.tangent)
     grip = jnp.where(fitted, data.grip(curvature, precision.diagonal), 0.0)
-    return Response(problem.graph, data, precision, fitted, anchor, slope, curvature, grip)
+    toll = problem.noise.toll * problem.noise.correlations[position.correlation]
+    return Response(problem.graph, data, precision, fitted, anchor, slope, curvature, grip, toll)

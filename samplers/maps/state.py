@@ -46,6 +46,9 @@ class NoisePrior(NamedTuple):
         That there is a background, whose scale is then HalfCauchy(1).
     dispersion_chance, dispersion_scale : scalar
         That counts have noise, whose σ is then exponential with this mean.
+    toll : scalar
+        The prior is multiplied by exp(-toll × ρ) for each edge between two regions. Correlated
+        noise draws long faint borders by itself, and the forest prior charges little for length.
     """
 
     correlations: Array
@@ -56,6 +59,7 @@ class NoisePrior(NamedTuple):
     background_chance: float | Array
     dispersion_chance: float | Array
     dispersion_scale: float | Array = 0.3
+    toll: float | Array = 0.0
 
 
 class MapProblem(NamedTuple):
@@ -70,6 +74,7 @@ class MapProblem(NamedTuple):
     settling : int
         For this many sweeps of warm-up the outliers stay as they start, with no background and
         no correlation. Regions are far easier to merge than to find, so a chain starts with many.
+        For twice as many sweeps more, those cannot keep the background off or ρ low.
     """
 
     graph: Topology
@@ -78,7 +83,7 @@ class MapProblem(NamedTuple):
     noise: NoisePrior
     suspects: Array
     prior: Prior = Prior()
-    rounds: int | Array = 4
+    rounds: int | Array = 2
     settling: int | Array = 40
 
 

@@ -37,12 +37,15 @@ NOISE = NoisePrior(
 PRIOR = Prior(0.4, 0.1, Laplace(1.0), noise_shape=3.0, noise_rate=2.0)
 
 
-def simulate(family, count, seed=0):
+def simulate(family, count, toll=0.0, seed=0):
     """Return ``count`` draws of every parameter, and of y."""
     rng = np.random.default_rng(seed)
-    d = {"labels": prior_partitions(rng, EDGES, PRIOR.c, count)}
+    labels = prior_partitions(rng, EDGES, PRIOR.c, 3 * count)
+    rho = rng.choice(3, len(labels), p=NOISE.correlation_chances)
+    borders = np.count_nonzero(np.diff(labels[:, EDGES]), axis=(1, 2))
+    kept = np.flatnonzero(rng.random(len(labels)) < np.exp(-toll * RHOS[rho] * borders))[:count]
+    d = {"labels": labels[kept], "rho": rho[kept]}
     d["sizes"] = np.array([np.bincount(row, minlength=P) for row in d["labels"]])
-    d["rho"] = rng.choice(3, count, p=NOISE.correlation_chances)
     d["share"] = rng.choice(2, count, p=NOISE.share_chances)
     if family == "gaussian":
         d["dispersed"], d["variance"] = np.ones(count, bool), 2.0 / rng.gamma(3.0, size=count)

@@ -1,7 +1,5 @@
 """Started at the truth behind simulated data, the kernel leaves the joint law as it is."""
 
-from functools import cache
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,11 +19,14 @@ from tests.samplers.maps.simulation import DESIGN, EDGES, EXPOSURE, NOISE, OFFSE
 
 FAMILIES = {"gaussian": Measurements, "poisson": Poisson, "binomial": Binomial}
 KERNEL, GRAPH, COUNT, SWEEPS = MapKernel(map_model, capacity=P), topology(P, EDGES), 1200, 4
-simulate = cache(prior.simulate)
+TOLL = 0.06
+simulate = prior.simulate
 
 
 def problem(data):
-    return MapProblem(GRAPH, data, DESIGN, NOISE, np.zeros(P, bool), prior.PRIOR)
+    return MapProblem(
+        GRAPH, data, DESIGN, NOISE._replace(toll=TOLL), np.zeros(P, bool), prior.PRIOR
+    )
 
 
 def as_position(d, tangent):
@@ -51,6 +52,7 @@ def statistics(position, y):
             np.log([position.regions.tau, position.variance]).T,
             np.log(np.take_along_axis(slots.precision, labels, 1)).mean(1),
             *position.background,
+            position.correlation * partition_statistics(labels, EDGES)[:, 1],
             *(position.dispersed, position.correlation, position.share, position.outlier.sum(1)),
             np.tanh(position.coef),
             np.tanh(position.coef) ** 2,
@@ -70,7 +72,7 @@ def statistics(position, y):
     "family", ["gaussian", *(pytest.param(f, marks=pytest.mark.slow) for f in list(FAMILIES)[1:])]
 )
 def test_no_statistic_drifts_on_a_lattice_with_many_regions(family, x64):
-    truth = simulate(family, COUNT)
+    truth = simulate(family, COUNT, TOLL)
     tables = [FAMILIES[family].of(y, EXPOSURE, OFFSET, STRAY) for y in truth["y"]]
 
     def run(case):
@@ -86,7 +88,7 @@ def test_no_statistic_drifts_on_a_lattice_with_many_regions(family, x64):
     keys = jax.random.split(jax.random.key(0), COUNT)
     cases = keys, truth, jax.tree.map(lambda *rows: np.stack(rows), *tables)
     before, after = (statistics(each, truth["y"]) for each in jax.lax.map(run, cases))
-    assert before[:, 0].mean() > 8
+    assert before[:, 0].mean() > 7
     assert (before[:, 1] != after[:, 1]).mean() > 0.7
     assert_agree((after - before)[None], 0.0)
 
