@@ -87,7 +87,7 @@ def test_correlated_noise_is_one_region_and_its_likelihood_is_the_conditional_no
     stray = stats.cauchy.pdf(y, *model.idata_["constant_data"]["stray"].data)
     expected = np.log((1 - share) * usual + share * stray)
     np.testing.assert_allclose(model.log_likelihood()[1, at], expected, atol=1e-4)
-    white = maps._root_times(unit_laplacian(GRAPH), rho, float(draw["sigma2"]), noise)
+    white = maps.root_times(unit_laplacian(GRAPH), rho, float(draw["sigma2"]), noise)
     assert white @ white == pytest.approx(noise @ matrix @ noise, rel=1e-3)
 
 
