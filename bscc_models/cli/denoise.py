@@ -12,7 +12,10 @@ def denoise(
     table: TablePath,
     value: Annotated[
         str | None,
-        Option(metavar="COL", help="The measurements or counts; by default the only numbers."),
+        Option(
+            metavar="COL",
+            help="The measurements or counts, or A,B for several; by default the only numbers.",
+        ),
     ] = None,
     graph: Annotated[
         str | None,
@@ -32,6 +35,17 @@ def denoise(
         str | None,
         Option(metavar="X,Y", help="Columns for the report's map; by default lon,lat or x,y."),
     ] = None,
+    noise: Annotated[
+        str, Option(metavar="NAME", help="auto, correlated, or independent (the paper's model).")
+    ] = "auto",
+    period: Annotated[
+        float | None,
+        Option(metavar="X", help="A season's length in rows, on a chain; by default it is sought."),
+    ] = None,
+    covariates: Annotated[
+        str | None,
+        Option(metavar="C,D", help="Columns whose effects are the same at every node."),
+    ] = None,
     *,
     regions: Regions,
     output: Output,
@@ -46,6 +60,7 @@ def denoise(
     \b
     Examples:
       bscc denoise series.csv --out results
+      bscc denoise sales.csv --value units --period 12 --covariates price --out results
       bscc denoise scan.png --out results
       bscc denoise districts.csv --value cases --id id --graph districts.gal \\
         --family poisson --exposure expected --out results
@@ -54,13 +69,18 @@ def denoise(
 
     from bscc_models.cli import signals
     from bscc_models.cli.job import Job
+    from bscc_models.errors import InputError
     from bscc_models.tables.images import image_bytes
 
     job = Job("denoise", table, reading, output)
     rows, taken = job.table, [] if exposure is None else [exposure]
+    causes = [] if covariates is None else rows.resolve_all([covariates])
+    taken += causes
     if value is None or graph is None:
         signals.identify_by_time(rows, rows.resolve_all([value, *taken] if value else []))
     names = signals.value_columns(rows, value, taken)
+    if both := [name for name in names if name in causes]:
+        raise InputError(f"{both[0]!r} is the signal, so it cannot be among the --covariates.")
     observed = rows.numeric(names, allow_missing=True)
     sizes = None if exposure is None else rows.column(exposure, allow_missing=True)
     nodes = job.graph(graph or signals.default_graph(rows, names))
@@ -77,15 +97,25 @@ def denoise(
         nodes,
         family=family,
         baseline=number_or_word(baseline),
+        noise=noise,
+        period=period,
         **regions.arguments(),
         **sampling.arguments(),
     )
-    job.fit(model, observed if len(names) > 1 else observed[names[0]], sizes)
+    job.fit(
+        model,
+        observed if len(names) > 1 else observed[names[0]],
+        sizes,
+        rows.mixed(causes) if causes else None,
+    )
     if raster := rows.raster:
         job.attach(f"denoised.{raster.format}", image_bytes(model.signal_, raster))
         whole = raster._replace(dtype="int32", format="tiff")
         job.attach("labels.tiff", image_bytes(model.labels_, whole))
     n_missing = int(observed.isna().to_numpy().sum())
     results = {"family": family, "baseline": model.baseline_, "n_missing": n_missing}
+    results |= {"noise": model.noise_, "allowances": model.allowances_}
+    for name, found in signals.findings(model).items():
+        job.attach(name, found)
     signal = signals.signal_table(observed, model.signal_, model.signal_interval(0.9))
     finish(job, model, "signal.csv", signal, results, names)

@@ -72,8 +72,14 @@ def finish(
         "probability_negative": model.negative_probability_,
     }
     table = table.assign(**by_channel(signs, channels), label=model.labels_)
+    if hasattr(model, "outliers_"):
+        table["probability_outlier"] = model.outliers_
     scalars = model.idata_["posterior"].to_dataset()
-    medians = {n: float(scalars[n].median()) for n in ("sigma2", "tau") if n in scalars}
+    medians = {
+        n: scalars[n].median(("chain", "draw")).to_numpy().tolist()
+        for n in ("sigma2", "tau")
+        if n in scalars
+    }
     job.finish(
         model,
         {

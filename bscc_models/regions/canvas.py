@@ -1,16 +1,20 @@
 """Values at the nodes and edges of a graph, drawn along its line, as its image or on its map."""
 
+import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from scipy.sparse.csgraph import dijkstra
 
 from bscc_models.graphs.graph import Graph
+from bscc_models.report.style import literal
 
 _LANDMARKS = 40
+_MOST_TICKS = 7
 
 
 def is_line(graph: Graph) -> bool:
@@ -22,6 +26,27 @@ def is_line(graph: Graph) -> bool:
 def line_order(graph: Graph) -> np.ndarray:
     """Return the nodes from left to right, which for a chain of unsorted dates is by date."""
     return np.arange(graph.n_nodes) if graph.chain_order is None else graph.chain_order
+
+
+def written_id(name: Any) -> str:
+    """Write a node's id, leaving out a time of midnight."""
+    name = pd.Timestamp(name) if isinstance(name, np.datetime64) else name
+    is_day = isinstance(name, pd.Timestamp) and name == name.normalize()
+    return str(name.date() if is_day else name)
+
+
+def label_line(ax: Axes, ids: np.ndarray) -> np.ndarray:
+    """Label the horizontal axis with some of the nodes' names, and return their positions."""
+    nodes = np.arange(len(ids))
+    ticks = nodes[:: -(-len(nodes) // _MOST_TICKS)]
+    names = [
+        re.sub(r"(?<=-\d\d)[ T](\d\d:\d\d).*", r" \1", written_id(name)) for name in ids[ticks]
+    ]
+    ax.set_xticks(
+        ticks, ["\n".join(literal(word, 12) for word in name.split(" ", 1)) for name in names]
+    )
+    ax.set_xlim(-0.5, len(nodes) - 0.5)
+    return nodes
 
 
 def node_positions(graph: Graph) -> np.ndarray:

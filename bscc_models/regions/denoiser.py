@@ -3,14 +3,16 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.regions.grouping import group_regions
+from bscc_models.regions.change_points import change_points
 from bscc_models.regions.hierarchies import Denoised, arrange, sample_suitable, with_noise
 from bscc_models.regions.laws import inverse_link
-from bscc_models.regions.observed import Signal, choose_baseline, read_signal, varying
+from bscc_models.regions.observed import Signal, chain_order, choose_baseline, read_signal, varying
 from bscc_models.regions.summaries import name_draws, summarize_regions, watch_nodes
 from bscc_models.regions.tloho import TLoHo
 from bscc_models.validation import check_number
@@ -56,6 +58,9 @@ class TLoHoDenoiser(TLoHo):
         That the signal is above, or below, the baseline, with the covariates at their means.
     covariate_coef_ : ndarray of shape (q,) or (q, d)
         The posterior median effects of ``covariate_names_``, on the link's scale.
+    change_points_ : DataFrame
+        On a chain: the ``id`` of each new region's first node, the ``probability`` of a change
+        thereabouts, and a 90% interval for its place from ``lower`` to ``upper``.
     outliers_ : ndarray of shape (p,)
         The probability that each node is one.
     noise_ : {"independent", "correlated"}
@@ -112,6 +117,14 @@ class TLoHoDenoiser(TLoHo):
             Each has one effect at all nodes. Text columns are categories.
         """
         return self._fit(y, exposure, covariates)._conclude()
+
+    @property
+    def change_points_(self) -> pd.DataFrame:
+        """The boundaries of ``labels_`` along a chain, in its order."""
+        draws = pooled(self._draws(), "labels")
+        if (order := chain_order(self.graph_)) is None:
+            raise AttributeError("change_points_ needs a chain; see boundary_probabilities_.")
+        return change_points(draws[:, order], self.labels_[order], self.row_ids_[order])
 
     def signal_interval(self, prob: float = 0.9) -> np.ndarray:
         """Return the signal's equal-tailed credible intervals, of shape (p, 2) or (p, d, 2)."""

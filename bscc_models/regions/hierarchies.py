@@ -9,7 +9,7 @@ from bscc_models._arrays import evenly_spaced
 from bscc_models.errors import InputError
 from bscc_models.graphs.graph import Graph
 from bscc_models.posterior.idata import pooled
-from bscc_models.regions import maps, paper, signals
+from bscc_models.regions import maps, paper, series, signals
 from bscc_models.regions.laws import inverse_link, link
 from bscc_models.regions.misfit import CHECKED_DRAWS, Statistics, fails, signal_statistics
 from bscc_models.regions.observed import Signal, chain_order, varying
@@ -17,7 +17,7 @@ from bscc_models.regions.route import Observations, Route, Sampled, Settings
 from bscc_models.regions.summaries import name_draws
 from bscc_models.validation import check_choice, check_number
 
-ROUTES: dict[str, Route] = {"paper": paper, "maps": maps, "signals": signals}
+ROUTES: dict[str, Route] = {"paper": paper, "maps": maps, "series": series, "signals": signals}
 NOISES = ("auto", "independent", "correlated")
 _FEWEST = 16  # observations, below which no law of noise can be learned
 _LARGE = 2_000  # nodes, above which a trial of the paper's cheaper model pays
@@ -142,12 +142,16 @@ class Denoised(NamedTuple):
 
 
 def _choose(data: Observations, settings: Settings) -> str:
-    if data.y.ndim > 1:
-        return "signals"
     is_plain = not _has_more(data, settings.period)
     is_tiny = settings.noise == "auto" and np.sum(~np.isnan(data.y)) < _FEWEST
     if is_plain and (is_tiny or settings.noise == "independent"):
         return "paper"
+    is_chain = data.graph.sequence is not None
+    if is_chain and data.family == "gaussian" and settings.noise != "independent":
+        will_do = settings.noise == "auto" and series.suits_paper(data, settings)
+        return "paper" if will_do else "series"
+    if data.y.ndim > 1:
+        return "signals"
     is_large = is_plain and settings.noise == "auto" and len(data.y) > _LARGE
     return "paper" if is_large and _passes_trial(data, settings) else "maps"
 

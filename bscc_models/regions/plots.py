@@ -10,11 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from bscc_models.errors import InputError
 from bscc_models.posterior.idata import pooled
-from bscc_models.regions.canvas import is_line, line_order, paint_edges, paint_nodes
-from bscc_models.report.style import ACCENT, INK, MUTED, axes, label_colors, literal
-from bscc_models.validation import check_choice
+from bscc_models.regions.canvas import is_line, label_line, line_order, paint_edges, paint_nodes
+from bscc_models.report.style import ACCENT, INK, MUTED, WARNING, axes, label_colors
+from bscc_models.validation import check_choice, check_integer
 
-_MOST_TICKS = 8
+_MOST_MARKS = 60  # of changes along a chain
 
 
 class Signal(NamedTuple):
@@ -27,49 +27,49 @@ class Signal(NamedTuple):
     observed: np.ndarray | None
 
 
-def signal_of(model: Any) -> Signal:
-    """Gather a regressor's coefficients, or a denoiser's signal and data."""
+def of_channel(values: np.ndarray, channel: int) -> np.ndarray:
+    """Return one signal's values at the nodes, from (p,) or (p, d)."""
+    columns = values.reshape(len(values), -1)
+    return columns[:, check_integer("channel", channel, low=0, high=columns.shape[1] - 1)]
+
+
+def signal_of(model: Any, channel: int = 0) -> Signal:
+    """Gather a regressor's coefficients, or one of a denoiser's signals and its data."""
     check_is_fitted(model)
     if hasattr(model, "coef_"):
         return Signal("coefficient", model.coef_, 0.0, model._feature_names(), None)
     noun = {"gaussian": "signal", "poisson": "rate", "binomial": "probability"}[model.family]
-    observed = model.y_fit_ if model.family == "gaussian" else model.y_fit_ / model.exposure_
-    return Signal(noun, model.signal_, model.baseline_, model.row_ids_, observed)
+    observed, estimate = of_channel(model.y_fit_, channel), of_channel(model.signal_, channel)
+    observed = observed if model.family == "gaussian" else observed / model.exposure_
+    baseline = np.broadcast_to(model.baseline_, model.signal_[0].size)[channel]
+    return Signal(noun, estimate, float(baseline), model.row_ids_, observed)
 
 
 def plot_signal(
-    model: Any, ax: Axes | None = None, show: str = "estimate", prob: float = 0.9
+    model: Any, ax: Axes | None = None, show: str = "estimate", prob: float = 0.9, channel: int = 0
 ) -> Axes:
     """Draw the coefficients or the signal.
 
     On a chain the estimate, its interval and any data share one picture. Elsewhere ``show``
     picks "estimate", "lower", "upper", "width" (of the ``prob`` interval) or "data"; all but the
-    width share their colours.
+    width share their colours. ``channel`` numbers one of several signals.
     """
     check_choice("show", show, ("estimate", "lower", "upper", "width", "data"))
-    signal, graph, ax = signal_of(model), model.graph_, axes(ax)
+    signal, graph, ax = signal_of(model, channel), model.graph_, axes(ax)
     if show == "data" and signal.observed is None:
         raise InputError("A regression has no data at its nodes; show the 'estimate'.")
+
+    def interval() -> np.ndarray:
+        return model._node_interval(prob).reshape(graph.n_nodes, -1, 2)[:, channel]
+
     if is_line(graph):
-        order = line_order(graph)
-        nodes = _along(ax, signal.ids[order])
-        if signal.observed is not None:
-            ax.plot(signal.observed[order], ".", color=MUTED, markersize=4, label="data")
-        lower, upper = model._node_interval(prob)[order].T
-        band = ax.fill_between(nodes, lower, upper, step="mid", color=ACCENT, linewidth=0)
-        band.set(alpha=0.25, label=f"{prob:.0%} interval")
-        ax.plot(signal.estimate[order], color=ACCENT, drawstyle="steps-mid", label="estimate")
-        if ax.get_ylim()[0] < signal.baseline < ax.get_ylim()[1]:
-            ax.axhline(signal.baseline, color=INK, linewidth=0.6, linestyle=":")
-        ax.set_ylabel(signal.noun)
-        ax.legend()
-        return ax
+        return _plot_along(model, ax, signal, interval(), prob)
     style, label = _colors(signal), signal.noun
     if show in ("estimate", "data"):
         values = np.asarray(signal.estimate if show == "estimate" else signal.observed)
         label = label if show == "estimate" else "data"
     else:
-        lower, upper = model._node_interval(prob).T
+        lower, upper = interval().T
         values = {"lower": lower, "upper": upper, "width": upper - lower}[show]
         label = f"{'width' if show == 'width' else show + ' end'} of the {prob:.0%} interval"
         style = {"cmap": "viridis"} if show == "width" else style
@@ -87,7 +87,7 @@ def plot_boundaries(model: Any, ax: Axes | None = None) -> Axes:
     chances, label = model.boundary_probabilities_, "probability of a boundary"
     if is_line(graph):
         order = line_order(graph)
-        _along(ax, signal.ids[order])
+        label_line(ax, signal.ids[order])
         ax.vlines(np.argsort(order)[graph.edges].mean(axis=1), 0, chances, color=ACCENT)
         ax.set(ylim=(0, 1.02), ylabel=label)
     else:
@@ -95,14 +95,14 @@ def plot_boundaries(model: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_signs(model: Any, ax: Axes | None = None) -> Axes:
+def plot_signs(model: Any, ax: Axes | None = None, channel: int = 0) -> Axes:
     """Draw P(above the baseline) - P(below it) at each node."""
     signal, graph, ax = signal_of(model), model.graph_, axes(ax)
-    balance = model.positive_probability_ - model.negative_probability_
+    balance = of_channel(model.positive_probability_ - model.negative_probability_, channel)
     label = "P(above) − P(below)"
     if is_line(graph):
         order = line_order(graph)
-        nodes = _along(ax, signal.ids[order])
+        nodes = label_line(ax, signal.ids[order])
         ax.fill_between(nodes, balance[order], step="mid", color=ACCENT, linewidth=0)
         ax.set(ylim=(-1.02, 1.02), ylabel=label)
     else:
@@ -117,7 +117,7 @@ def plot_regions(model: Any, ax: Axes | None = None) -> Axes:
     colors = label_colors(model.labels_)
     if is_line(graph):
         order = line_order(graph)
-        nodes = _along(ax, signal.ids[order])
+        nodes = label_line(ax, signal.ids[order])
         ax.bar(nodes, model.label_probabilities_[order], width=1.0, color=colors[order])
         ax.set(ylim=(0, 1.02), ylabel="probability of the region")
     else:
@@ -136,13 +136,32 @@ def plot_cluster_count(model: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _along(ax: Axes, ids: np.ndarray) -> np.ndarray:
-    """Label the horizontal axis with some of the nodes' names, and return their positions."""
-    nodes = np.arange(len(ids))
-    ticks = nodes[:: -(-len(nodes) // _MOST_TICKS)]
-    ax.set_xticks(ticks, [literal(name, 12) for name in ids[ticks]])
-    ax.set_xlim(-0.5, len(nodes) - 0.5)
-    return nodes
+def _plot_along(model: Any, ax: Axes, signal: Signal, interval: np.ndarray, prob: float) -> Axes:
+    """Draw data, estimate and interval along a chain. Wild outliers are drawn nearer."""
+    order = line_order(model.graph_)
+    nodes = label_line(ax, signal.ids[order])
+    odd = getattr(model, "outliers_", np.zeros(len(order)))[order] > 0.5
+    if signal.observed is not None:
+        usual = np.where(odd, np.nan, signal.observed[order])
+        ax.plot(usual, ".", color=MUTED, markersize=4 if len(order) < 2000 else 1, label="data")
+    band = ax.fill_between(nodes, *interval[order].T, step="mid", color=ACCENT, linewidth=0)
+    band.set(alpha=0.25, label=f"{prob:.0%} interval")
+    ax.plot(signal.estimate[order], color=ACCENT, drawstyle="steps-mid", label="estimate")
+    low, high = ax.get_ylim()
+    if low < signal.baseline < high:
+        ax.axhline(signal.baseline, color=INK, linewidth=0.6, linestyle=":")
+    if signal.observed is not None and odd.any():
+        shown = np.clip(
+            signal.observed[order][odd], low - (high - low) / 2, high + (high - low) / 2
+        )
+        ax.plot(nodes[odd], shown, "x", color=WARNING, markersize=5, label="outlier")
+    if signal.observed is not None and 1 < model.n_clusters_ <= _MOST_MARKS:
+        cuts = np.flatnonzero(np.diff(model.labels_[order])) + 0.5
+        marks = ax.vlines(cuts, 0, 1, transform=ax.get_xaxis_transform(), label="change")
+        marks.set(color=INK, linewidth=0.6, linestyle="--")
+    ax.set_ylabel(signal.noun)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0)
+    return ax
 
 
 def _colors(signal: Signal) -> dict[str, Any]:

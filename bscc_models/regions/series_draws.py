@@ -34,7 +34,7 @@ def on_users_scale(chains: Chains, series: Prepared, data: Observations) -> Samp
     drawn = {name: np.moveaxis(value, 2, -1) for name, value in chains.draws.items()}
     most = int(counts.max())
     sizes = np.apply_along_axis(np.bincount, 2, labels, minlength=most)
-    squared = unit**2 * np.median(data.exposure)
+    squared = unit**2 * series.typical_exposure
     variance = drawn["variance"][:, :, :most] * squared
     with jax.enable_x64(True):
         rho = np.asarray(correlation(drawn["memory"]))

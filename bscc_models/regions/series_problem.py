@@ -22,7 +22,7 @@ class Prepared(NamedTuple):
     readings : list of Readings
         One for each signal.
     noisiness : (p,)
-        The noise's standard deviation at each node, relative to that at the median exposure.
+        The noise's standard deviation at each node, relative to that at ``typical_exposure``.
     columns : (p, m)
         The covariates, divided by ``covariate_scales``, and then the ``waves``.
     remainders : (d, p)
@@ -30,6 +30,7 @@ class Prepared(NamedTuple):
     """
 
     readings: list[Readings]
+    typical_exposure: float
     noisiness: np.ndarray
     columns: np.ndarray
     covariate_scales: np.ndarray
@@ -54,8 +55,10 @@ def prepare(data: Observations, period: float | None) -> Prepared:
                 waves.append(wave)
     columns = np.hstack([covariates, wave_columns(waves, n_nodes)])
     remainders = np.stack([_remainder(each.values, columns) for each in readings])
-    noisiness = np.sqrt(np.median(data.exposure) / data.exposure)
-    return Prepared(readings, noisiness, columns, scales, waves, remainders)
+    seen = ~np.isnan(data.y).reshape(n_nodes, -1).all(axis=1)
+    typical = float(np.median(data.exposure[seen]))
+    noisiness = np.where(seen, np.sqrt(typical / data.exposure), 1.0)
+    return Prepared(readings, typical, noisiness, columns, scales, waves, remainders)
 
 
 def problem_of(series: Prepared, reference: np.ndarray, settings: Settings) -> Problem:

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 
 from bscc_models._wording import counted
 from bscc_models.posterior.idata import pooled
-from bscc_models.regions.canvas import is_line, picture_size
+from bscc_models.regions import denoiser_story
+from bscc_models.regions.canvas import is_line, picture_size, written_id
 from bscc_models.regions.plots import (
     Signal,
+    of_channel,
     plot_boundaries,
     plot_cluster_count,
     plot_regions,
@@ -23,6 +25,24 @@ from bscc_models.regions.plots import (
 from bscc_models.report.story import Section, Story, cautions
 
 _SURE = 0.95
+_MOST_CHANNELS = 4  # that get a picture
+# What a region is under each hierarchy, and the limit that follows.
+_REGIONS = {
+    "paper": (
+        "a connected set of {unit}s that share one {noun}",
+        "The {noun} is taken to be level within a region, so a smooth trend appears as steps, "
+        "whose borders mean little.",
+    ),
+    "series": (
+        "a stretch with one level or straight line, and one amount of noise",
+        "A change that is gradual, or small beside noise with a long memory, counts as background "
+        "or noise. The signal does not follow such noise, however far it wanders.",
+    ),
+    "maps": (
+        "a connected set of {unit}s that share one level, beside any smooth background",
+        "A region needs a sharp border: a gradual rise counts as background or noise.",
+    ),
+}
 
 
 def describe(model: Any) -> Story:
@@ -30,7 +50,7 @@ def describe(model: Any) -> Story:
     signal = signal_of(model)
     unit = "column" if signal.observed is None else "node"
     above, below = (
-        int((chance >= _SURE).sum())
+        int((of_channel(chance, 0) >= _SURE).sum())
         for chance in (model.positive_probability_, model.negative_probability_)
     )
     level = "zero" if signal.baseline == 0 else f"the baseline, {signal.baseline:.4g},"
@@ -39,7 +59,12 @@ def describe(model: Any) -> Story:
         f"{counted(above, unit)} and below it at {below:,}."
     ]
     if "sigma2" in model.idata_["posterior"]:
-        answer[0] += _noise(model)
+        answer[0] += _noise(model, signal)
+    if len(names := _channels(model)) > 1:
+        answer[0] = (
+            f"All {len(names):,} signals share the regions. Figures and pictures that name none "
+            f"are of the first, {names[0]}. {answer[0]}"
+        )
     if signal.observed is not None and (missing := int(np.isnan(signal.observed).sum())):
         answer.append(
             f"The estimate at {counted(missing, unit)} without data comes from the neighbours."
@@ -54,63 +79,84 @@ def describe(model: Any) -> Story:
 
     fewest, most = np.quantile(pooled(model.idata_, "n_clusters"), [0.05, 0.95], method="nearest")
     plausible = f"{fewest}" if fewest == most else f"{fewest} to {most}"
+    is_denoiser, hierarchy = signal.observed is not None, getattr(model, "hierarchy_", "paper")
+    region, limit = _REGIONS.get(hierarchy, _REGIONS["maps"])
+    answer[:0] = denoiser_story.findings(model) if is_denoiser else []
     answer.insert(
         0,
-        f"A region is a connected set of {unit}s that share one {signal.noun}. The best single "
+        f"A region is {region.format(unit=unit, noun=signal.noun)}. The best single "
         f"partition has {model.n_clusters_:,}; nine in ten sampled partitions have {plausible}. "
         f"{counted(int((model.label_probabilities_ < 0.9).sum()), unit)} could well belong to "
         "another region.",
     )
     limits = [
-        f"The {signal.noun} is taken to be level within a region, so a smooth trend appears as "
-        "steps, whose borders mean little.",
+        limit.format(noun=signal.noun),
         "Two areas at the same level are one region only if the graph connects them.",
     ]
     if getattr(model, "standardize", False):
         limits.append("A region's coefficients are equal per standard deviation of their columns.")
+    sections = _estimate_sections(model, signal)
+    if is_denoiser:
+        after = min(len(names), _MOST_CHANNELS)
+        sections[after:after] = denoiser_story.sections(model)
     return Story(
         f"{counted(model.n_clusters_, 'region')} among {counted(len(signal.ids), unit)}",
         answer,
-        [*_estimate_sections(model, signal), *_partition_sections(model, signal)],
+        [*sections, *_partition_sections(model, signal)],
         cautions(model),
         limits,
         predictive,
     )
 
 
-def _noise(model: Any) -> str:
-    sigma2 = np.median(pooled(model.idata_, "sigma2"))
+def _channels(model: Any) -> list[str]:
+    count = model.positive_probability_[0].size
+    return [str(name) for name in getattr(model, "channel_names_", range(count))]
+
+
+def _noise(model: Any, signal: Signal) -> str:
+    sigma2 = np.median(of_channel(pooled(model.idata_, "sigma2"), 0))
+    y = model.y_fit_ if signal.observed is None else signal.observed[model.outliers_ <= 0.5]
+    has_memory = getattr(model, "hierarchy_", "") == "series" and model.noise_ == "correlated"
+    what = "What is new in the noise at a node" if has_memory else "The noise"
     if hasattr(model, "exposure_"):
         sigma2 /= model.exposure_[model.exposure_ > 0].mean()
     return (
-        f" The noise has a standard deviation of about {np.sqrt(sigma2):.3g}, and the data "
-        f"{np.nanstd(model.y_fit_):.3g}."
+        f" {what} has a standard deviation of about {np.sqrt(sigma2):.3g}, and the data "
+        f"{np.nanstd(y):.3g}."
     )
 
 
 def _replicates(model: Any) -> tuple[np.ndarray, np.ndarray]:
-    seen = ~np.isnan(model.y_fit_)
-    replicates = model.posterior_predictive(50)[:, seen]
+    y = of_channel(model.y_fit_, 0)
+    seen = ~np.isnan(y) & (getattr(model, "outliers_", 0.0) <= 0.5)
+    replicates = model.posterior_predictive(50).reshape(50, len(y), -1)[:, seen, 0]
     if getattr(model, "family", "gaussian") == "gaussian":
-        return model.y_fit_[seen], replicates
-    return model.y_fit_[seen] / model.exposure_[seen], replicates / model.exposure_[seen]
+        return y[seen], replicates
+    return y[seen] / model.exposure_[seen], replicates / model.exposure_[seen]
 
 
 def _estimate_sections(model: Any, signal: Signal) -> list[Section]:
     title = f"The {signal.noun}" + "s" * (signal.observed is None)
     signs = "Near +1 the value is surely above the baseline, near −1 surely below, near 0 neither."
+    names = _channels(model)[:_MOST_CHANNELS]
+    titles = [f"{title}: {name}" for name in names] if len(names) > 1 else [title]
     if is_line(model.graph_):
+        text = "The estimate with its 90% interval."
         return [
-            Section(title, "The estimate with its 90% interval.", partial(plot_signal, model)),
+            *(
+                Section(each, text, partial(plot_signal, model, channel=index))
+                for index, each in enumerate(titles)
+            ),
             Section("Above or below", signs, partial(plot_signs, model), size=(7.5, 2.4)),
         ]
 
-    def pair(left: str, right: str) -> Callable[[Axes], None]:
+    def pair(left: str, right: str, channel: int = 0) -> Callable[[Axes], None]:
         def draw(ax: Axes) -> None:
             figure = ax.figure
             ax.remove()
             for panel, show in zip(figure.subplots(1, 2), (left, right), strict=True):
-                plot_signal(model, panel, show)
+                plot_signal(model, panel, show, channel=channel)
 
         return draw
 
@@ -118,12 +164,15 @@ def _estimate_sections(model: Any, signal: Signal) -> list[Section]:
     interval = "The lower and upper end at each node, in the estimate's colours."
     if signal.observed is None:
         text = "The estimate, and the width of its 90% interval."
-        first = Section(title, text, pair("estimate", "width"), size=double)
+        estimates = [Section(title, text, pair("estimate", "width"), size=double)]
     else:
         text = "The data (grey where missing) and the estimate, in the same colours."
-        first = Section(title, text, pair("data", "estimate"), size=double)
+        estimates = [
+            Section(each, text, pair("data", "estimate", index), size=double)
+            for index, each in enumerate(titles)
+        ]
     return [
-        first,
+        *estimates,
         Section("90% intervals", interval, pair("lower", "upper"), size=double),
         Section("Above or below", signs, partial(plot_signs, model), size=single),
     ]
@@ -151,7 +200,7 @@ def _partition_sections(model: Any, signal: Signal) -> list[Section]:
             "The best single partition, one colour a region. A member's probability is how often "
             "it is sampled with the bulk of its region; unsure ones are drawn paler or shorter.",
             partial(plot_regions, model),
-            regions.assign(first=regions["first"].map(str)).set_axis(columns, axis=1),
+            regions.assign(first=regions["first"].map(written_id)).set_axis(columns, axis=1),
             size,
         ),
         Section(

@@ -17,6 +17,8 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "plot_dendrogram": ".clustering.dendrogram",
         "plot_feature_relevance": ".clustering.plots",
         "plot_fused_lasso": ".regions.fused_story",
+        "plot_outliers": ".regions.part_plots",
+        "plot_part": ".regions.part_plots",
         "plot_predictive_check": "chains",
         "plot_rank": "chains",
         "plot_regions": ".regions.plots",

@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
-INK, MUTED, ACCENT = "#1c2430", "#9aa3ad", "#0072b2"
+INK, MUTED, ACCENT, WARNING = "#1c2430", "#9aa3ad", "#0072b2", "#d55e00"
 
 # Okabe and Ito's colours, which stay apart under colour blindness, then paler ones.
 _COLORS = np.vstack(
