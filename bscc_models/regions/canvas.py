@@ -39,12 +39,7 @@ def label_line(ax: Axes, ids: np.ndarray) -> np.ndarray:
     """Label the horizontal axis with some of the nodes' names, and return their positions."""
     nodes = np.arange(len(ids))
     ticks = nodes[:: -(-len(nodes) // _MOST_TICKS)]
-    names = [
-        re.sub(r"(?<=-\d\d)[ T](\d\d:\d\d).*", r" \1", written_id(name)) for name in ids[ticks]
-    ]
-    ax.set_xticks(
-        ticks, ["\n".join(literal(word, 12) for word in name.split(" ", 1)) for name in names]
-    )
+    ax.set_xticks(ticks, list(map(_tick, ids[ticks])))
     ax.set_xlim(-0.5, len(nodes) - 0.5)
     return nodes
 
@@ -119,6 +114,14 @@ def paint_edges(ax: Axes, graph: Graph, chances: np.ndarray) -> ScalarMappable:
         ax.set_aspect("equal", adjustable="datalim")
         ax.set_axis_off()
     return lines
+
+
+def _tick(name: Any) -> str:
+    """Write an id briefly, with a time of day on a line of its own."""
+    text = written_id(name)
+    if moment := re.match(r"([-./\d]{6,10})[ T](\d\d?:[:\d]+)", text):
+        return "\n".join(moment.groups())
+    return literal(text, 12)
 
 
 def _is_image(graph: Graph) -> bool:

@@ -10,7 +10,8 @@ from scipy.ndimage import median_filter
 
 _MAD = 1.4826
 _FAR = 300.0  # times the spread of the distinct values
-_FINEST = 1e-7  # the least noise, relative to the range, that sums of squares can resolve
+_NEARBY = 61  # changes of value, whose median size is the noise about a stuck reading
+_FINEST = 1e-7  # of the range: noise this small is added, as sums of squares resolve no less
 
 
 class Readings(NamedTuple):
@@ -45,7 +46,9 @@ def read(y: np.ndarray, signal: int = 0) -> Readings:
     center = float(np.median(y[kept]))
     size = float(np.abs(y[kept] - center).max()) or abs(center) * 1e-3 or 1.0
     values = (y[kept] - center) / size
-    values, step, stuck = _untied(values, np.random.default_rng(signal))
+    rng = np.random.default_rng(signal)
+    values, step, stuck = _untied(values, rng)
+    values = values + _FINEST * rng.standard_normal(len(values))
     unit = max(noise_scale(values), _FINEST)
     standard = np.full(len(y), np.nan)
     standard[kept] = values / unit
@@ -55,9 +58,7 @@ def read(y: np.ndarray, signal: int = 0) -> Readings:
 def noise_scale(values: np.ndarray) -> float:
     """Return a robust standard deviation of white noise, from differences that hide any trend."""
     if len(values) < 8:
-        return (
-            _MAD * float(np.median(np.abs(np.diff(values)))) / np.sqrt(2) if values[1:].size else 0
-        )
+        return float(np.std(values))
     return _MAD * float(np.median(np.abs(np.diff(values, 2)))) / np.sqrt(6)
 
 
@@ -98,7 +99,7 @@ def _untied(values: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, f
     stuck = np.zeros(len(values), bool)
     if len(lengths) >= 8 and np.median(lengths) <= 8:
         jumps = np.abs(np.diff(keys[np.cumsum(lengths) - 1]))
-        nearby = median_filter(np.append(jumps, jumps[-1]), 21, mode="mirror")[run]
+        nearby = median_filter(np.append(jumps, jumps[-1]), _NEARBY, mode="mirror")[run]
         stuck = (lengths[run] > 2) & (nearby > 3.5 * step)
         added += stuck * nearby * _MAD / np.sqrt(2) * rng.standard_normal(len(values))
     added -= np.where(lengths >= 8, np.bincount(run, added) / lengths, 0.0)[run]

@@ -26,6 +26,7 @@ KERNELS = [
     ("BayesianConvexClustering", {"method": "gibbs"}),
     ("TLoHoRegressor", {}),
     ("TLoHoDenoiser", {}),
+    ("TLoHoDenoiser", {"noise": "correlated"}),
     ("SoftThresholdedGPRegressor", {}),
     ("NetworkLassoRegressor", {"method": "gibbs"}),
     ("NetworkLassoRegressor", {"method": "forest"}),
