@@ -139,7 +139,7 @@ def series(
         baseline = _draw("baseline", dist.Normal(baseline_mean, baseline_spread))
         memory = _draw("memory", dist.Laplace(prior.memory_center, prior.memory_spread))
         swell = _draw("swell", dist.Laplace(prior.swell_center, prior.swell_spread))
-        tau = _draw("tau", dist.Pareto(2 * prior.tau0, prior.tau_index))
+        tau = _draw("tau", dist.Pareto(laws.LEAST_TAU * prior.tau0, prior.tau_index))
         reach = tau * jnp.sqrt(laws.wander(memory, swell))
         level, slope, variance = _regions(prior, baseline, reach, by_node(jnp.maximum(sizes, 1)))
         spread = jnp.sqrt(variance)[labels]
@@ -163,7 +163,7 @@ def _regions(
 ) -> tuple[Array, Array, Array]:
     """Draw each region's level, slope and variance. Those that no label points to touch nothing."""
     common = _draw("common_variance", dist.LogNormal(0.0, 2 * prior.sigma_spread))
-    share = _draw("slope_share", dist.Uniform())
+    share = _draw("slope_share", dist.Beta(1.0, prior.flat))
     with numpyro.plate("region", len(sizes)):
         variance = _draw("variance", dist.InverseGamma(prior.tie / 2, prior.tie / 2 * common))
         level = _draw("level", dist.Normal(baseline, reach * jnp.sqrt(variance)))
@@ -175,7 +175,8 @@ def _regions(
 def _background(swell: Array, heads: Array) -> Array:
     """Draw the smooth background, in units of the noise."""
     log_frequency = _draw("log_frequency", dist.Uniform(*laws.frequency_range(len(heads))))
-    law = laws.Oscillator.of(1.0, log_frequency)
+    log_damping = _draw("log_damping", dist.Uniform(laws.LEAST_LOG_DAMPING, 0.0))
+    law = laws.Oscillator.of(1.0, log_frequency, log_damping)
     with numpyro.plate("node", len(heads)):
         shocks = [_draw(name, dist.Normal()) for name in ("push", "first_value")]
 

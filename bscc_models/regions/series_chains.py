@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import entr
 
-from bscc_models._wording import counted
 from bscc_models.regions.route import Settings
-from bscc_models.validation import check_memory
+from bscc_models.regions.sampling import check_room
 from samplers.runner import Chains, run_chains
 from samplers.series import Problem, SeriesKernel
 
@@ -15,27 +14,46 @@ _SCOUTS = 2  # from each kind of start
 _SCOUT_DRAWS = 25
 _MARGIN = 6.0  # a scout whose mode is this much less probable, in logs, is not followed
 _NODE_SWEEPS = 1.5e6  # a chain's default work, within the bounds below
-_FEWEST_SWEEPS, _MOST_SWEEPS = 200, 2000
+_FEWEST_SWEEPS, _MOST_SWEEPS = 200, 1250
 _KEPT_DRAWS = 250
+_LONGER, _MOST_FOR_LONGER = 8, 5000  # times as many sweeps, for up to this many values
 
 
 def run_series(problem: Problem, settings: Settings) -> Chains:
     """Run the chains. Half of the warm-up goes to scouts."""
-    n_signals, n_nodes = len(problem.signals.y), int(problem.n_nodes)
-    sweeps = int(np.clip(_NODE_SWEEPS / (n_nodes * n_signals), _FEWEST_SWEEPS, _MOST_SWEEPS))
-    thinning = max(sweeps // _KEPT_DRAWS, 2)
-    run = settings.chains(num_warmup=max(sweeps // 3, 200), num_samples=sweeps, thinning=thinning)
-    n_draws = run["num_chains"] * (run["num_samples"] // run["thinning"])
-    check_memory(
-        n_draws * n_signals * 24 * problem.size,
-        f"Keeping {counted(n_draws, 'draw')} of {counted(n_nodes, 'node')}",
-        "Raise thinning, or lower num_samples.",
-    )
+    run = _run_settings(problem, settings, 1)
+    check_room(run, int(problem.n_nodes), 24 * problem.signals.y.size)
     scouting = run["num_warmup"] // 2
     found = _scout(problem, scouting, run)
     starts = [found[chain % len(found)] for chain in range(run["num_chains"])]
     run["num_warmup"] -= scouting
     return run_chains(SeriesKernel(), problem, starts=starts, **run)
+
+
+def run_longer(problem: Problem, settings: Settings, starts: list[Any]) -> Chains | None:
+    """Go on for several times as long, unless the user chose the length or the series is long."""
+    first, run = (_run_settings(problem, settings, times) for times in (1, _LONGER))
+    if run["num_samples"] == first["num_samples"] or _n_values(problem) > _MOST_FOR_LONGER:
+        return None
+    run |= {"num_warmup": 0, "seed": _seed(run, 2)}
+    return run_chains(SeriesKernel(), problem, starts=starts, **run)
+
+
+def _n_values(problem: Problem) -> int:
+    return len(problem.signals.y) * int(problem.n_nodes)
+
+
+def _run_settings(problem: Problem, settings: Settings, times: int) -> dict[str, Any]:
+    sweeps = int(np.clip(_NODE_SWEEPS / _n_values(problem), _FEWEST_SWEEPS, _MOST_SWEEPS))
+    return settings.chains(
+        num_warmup=max(sweeps // 3, _FEWEST_SWEEPS),
+        num_samples=times * sweeps,
+        thinning=times * max(sweeps // _KEPT_DRAWS, 2),
+    )
+
+
+def _seed(run: dict[str, Any], stage: int) -> int:
+    return int(np.random.SeedSequence([run["seed"], stage]).generate_state(1)[0])
 
 
 def _scout(problem: Problem, sweeps: int, run: dict[str, Any]) -> list[Any]:
@@ -53,9 +71,10 @@ def _scout(problem: Problem, sweeps: int, run: dict[str, Any]) -> list[Any]:
     }
     positions, masses = [], []
     for index, guess in enumerate([problem.guess, np.zeros_like(problem.guess)]):
-        seed = int(np.random.SeedSequence([run["seed"], index]).generate_state(1)[0])
         scouts = run_chains(
-            SeriesKernel(), problem._replace(guess=guess), **(run | lengths | {"seed": seed})
+            SeriesKernel(),
+            problem._replace(guess=guess),
+            **(run | lengths | {"seed": _seed(run, index)}),
         )
         cut = np.diff(scouts.draws["labels"]).mean(axis=1)
         masses += list(scouts.stats["log_mass"].mean(axis=1) + (entr(cut) + entr(1 - cut)).sum(1))

@@ -76,7 +76,7 @@ def on_users_scale(chains: Chains, series: Prepared, data: Observations) -> Samp
                 dims[name].append("signal")
             elif name not in _SHARED:
                 group[name] = group[name][..., 0]
-    return Sampled(draws, chains.stats, constants, dims, outliers, watch=("sigma2", "rho"))
+    return Sampled(draws, chains.stats, constants, dims, outliers, watch=("sigma2",))
 
 
 def describe(sampled: Sampled, series: Prepared) -> Sampled:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.fft import dct
+from scipy.ndimage import uniform_filter1d
 from scipy.stats import chi2, norm
 
 from bscc_models.regions.route import Observations, Settings
@@ -13,7 +14,7 @@ _FEWEST_NODES = 50  # a shorter series cannot show that its noise is plain
 _LONGEST = 5000  # beyond this the series kernel is the faster
 _SHORTEST_REGION = 5
 _DOUBT = 0.02  # of each test: a false alarm costs only a slower fit
-_MARGIN = 5.0
+_MARGIN = 1.0
 
 
 def suits_paper(data: Observations, settings: Settings) -> bool:
@@ -35,21 +36,30 @@ def suits_paper(data: Observations, settings: Settings) -> bool:
         cuts = rough_cuts(values / scale, np.log(len(values)) + 3)
     if np.diff(cuts, prepend=0, append=len(values)).min() < _SHORTEST_REGION:
         return False
-    return _looks_plain(about_levels(values, cuts), cuts) and _beats_smooth(values, cuts)
+    return _looks_plain(values, cuts) and _beats_smooth(values, cuts)
 
 
-def _looks_plain(residuals: np.ndarray, cuts: np.ndarray) -> bool:
+def _looks_plain(values: np.ndarray, cuts: np.ndarray) -> bool:
     """Test the residuals for memory, slopes, slow waves, heavy tails and changes of spread."""
+    residuals = about_levels(values, cuts)
     n_nodes, z = len(residuals), residuals / residuals.std()
     places = np.split(about_levels(np.arange(n_nodes, dtype=float), cuts), cuts)
     pieces = zip(places, np.split(z, cuts), strict=True)
     slopes = np.array([t @ piece / np.linalg.norm(t) for t, piece in pieces])
+    # A trend, and borders that are soft, each have one direction in which to look.
+    blurred = uniform_filter1d(values - residuals, n_nodes // (2 * len(slopes)) | 1, mode="nearest")
+    trend, soft = (
+        z @ each / (np.linalg.norm(each) + 1e-9)
+        for each in (np.concatenate(places), about_levels(blurred, cuts))
+    )
     slow = dct(z, norm="ortho")[1:9]
     # Normal scores of |z| change their level where the spread changes.
     spread = norm.ppf(chi2.cdf(z**2, 1).clip(1e-3, 1 - 1e-6))
     p_values = [
         norm.sf((z[1:] @ z[:-1] + len(slopes)) / np.sqrt(n_nodes)),
         chi2.sf(slopes @ slopes, len(slopes)),
+        2 * norm.sf(abs(trend)),
+        norm.sf(soft),
         chi2.sf(slow @ slow, len(slow)),
         norm.sf((np.mean(z**4) - 3) * np.sqrt(n_nodes / 24)),
         2 * n_nodes * norm.sf(np.abs(z).max()),

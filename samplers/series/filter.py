@@ -44,7 +44,7 @@ class System(NamedTuple):
             track.outlier,
             track.lurch,
             *noise_steps(scales.memory),
-            Oscillator.of(amplitude(scales.swell), scales.log_frequency),
+            Oscillator.of(amplitude(scales.swell), scales.log_frequency, scales.log_damping),
         )
 
 

@@ -14,7 +14,7 @@ from samplers.series.effects import draw_baseline, draw_coefficients
 from samplers.series.evidence import adjusted, kind_of
 from samplers.series.filter import System
 from samplers.series.grades import draw_lurches, draw_outliers
-from samplers.series.laws import OUTLIER_VARIANCES, Scales, frequency_range
+from samplers.series.laws import LEAST_TAU, OUTLIER_VARIANCES, Scales, frequency_range
 from samplers.series.paths import draw_paths
 from samplers.series.scales import DIRECTIONS, move_scales
 from samplers.series.state import Position, Problem, Regions, Signal, Track, labels_of
@@ -55,7 +55,8 @@ class SeriesKernel(SweepKernel):
                 jnp.where(plain, -lots[1], jnp.log1p(reach**2) * (0.5 + lots[1])),
                 jnp.where(plain, -lots[2], jnp.log1p(reach * lots[2] * lots[0])),
                 slowest + (fastest - slowest) * (1 + lots[3]) / 2,
-                jnp.log(2.5 * problem.prior.tau0 + plain * reach),
+                -lots[0],
+                jnp.log(1.2 * LEAST_TAU * problem.prior.tau0 + plain * reach),
             )
             none, zeros = jnp.zeros(problem.size, jnp.int8), jnp.zeros(problem.capacity)
             return Track(
@@ -104,6 +105,7 @@ class SeriesKernel(SweepKernel):
             "memory": scales.memory,
             "swell": scales.swell,
             "log_frequency": scales.log_frequency,
+            "log_damping": scales.log_damping,
             "baseline": tracks.baseline,
             "slope_share": tracks.share,
             "coef": tracks.coef,
@@ -150,7 +152,7 @@ def _update_signal(
     n_sloped = (used & regions.sloped).sum()
     counts = [
         [1 + n_odd, problem.prior.clean + problem.n_nodes - n_odd],
-        [1 + n_sloped, 1 + used.sum() - n_sloped],
+        [1 + n_sloped, problem.prior.flat + used.sum() - n_sloped],
     ]
     gammas = gamma(keys[6], jnp.array(counts))
     outlier_rate, share = gammas[:, 0] / gammas.sum(axis=1)

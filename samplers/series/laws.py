@@ -22,7 +22,8 @@ LURCH_PROBABILITIES /= LURCH_PROBABILITIES.sum(axis=1, keepdims=True)
 
 _MOST_MEMORY = 12.0
 _MOST_SWELL = 12.0
-_FASTEST = 0.5  # radians a node
+LEAST_LOG_DAMPING = -4.0
+LEAST_TAU = 3.0  # times tau0
 
 
 class Scales(NamedTuple):
@@ -36,6 +37,8 @@ class Scales(NamedTuple):
         See `correlation` and `amplitude`. At or below 0 there is no correlation, or background.
     log_frequency
         Of the background, in radians a node.
+    log_damping
+        Of the background, beside its frequency: at 0 it is any smooth curve, and well below a wave.
     log_tau
         Of the levels' spread about the baseline, in units of `wander`.
     """
@@ -44,6 +47,7 @@ class Scales(NamedTuple):
     memory: Array
     swell: Array
     log_frequency: Array
+    log_damping: Array
     log_tau: Array
 
 
@@ -61,12 +65,13 @@ class Oscillator(NamedTuple):
     rate: Array
 
     @classmethod
-    def of(cls, amplitude: Array | float, log_frequency: Array) -> "Oscillator":
+    def of(cls, amplitude: Array | float, log_frequency: Array, log_damping: Array) -> "Oscillator":
         """Return the oscillator whose value has this standard deviation."""
         frequency, variance = jnp.exp(log_frequency), jnp.square(amplitude)
-        rate = variance * 2 * frequency**2 / (2 - frequency)
-        push = rate * frequency * (2 - frequency - frequency**2 / 2)
-        return cls(frequency, frequency**2, push, variance, rate)
+        damping = frequency * jnp.exp(log_damping)
+        rate = variance * 2 * frequency**2 / (2 - damping)
+        push = rate * damping * (2 - damping - frequency**2 / 2)
+        return cls(damping, frequency**2, push, variance, rate)
 
 
 def correlation(memory: Array) -> Array:
@@ -106,6 +111,10 @@ def outlier_probabilities(rate: Array) -> Array:
 
 
 def frequency_range(n_nodes: Array | int) -> tuple[Array, Array]:
-    """Return the bounds of ``log_frequency``: from a quarter turn in the whole series."""
-    slowest = jnp.minimum(jnp.pi / 2 / n_nodes, _FASTEST / 2)
-    return jnp.log(slowest), jnp.log(_FASTEST)
+    """Return the bounds of ``log_frequency``.
+
+    The slowest background makes a quarter turn in the whole series. The fastest takes about 40
+    nodes a turn, or as few as 12 in a short series: what is faster is noise, or a season.
+    """
+    fastest = jnp.clip(8 * jnp.pi / n_nodes, 0.16, 0.5)
+    return jnp.log(jnp.minimum(jnp.pi / 2 / n_nodes, fastest / 2)), jnp.log(fastest)

@@ -12,14 +12,16 @@ from samplers.series.laws import Scales
 from samplers.series.state import Problem, Signal, Track
 
 DIRECTIONS = np.array(
-    [  # log_sigma, memory, swell, log_frequency, log_tau
-        [0, 1, 0, 0, 0],
-        [0, 0, 1, 0, 0],
-        [0, 0, 0, 1, 0],
-        [0, 0, 1, -1.5, 0],  # the background keeps its roughness
-        [1, 0, -1, 0, 0],  # the noise alone changes its size
-        [1, 0, 0, 0, 0],
-        [0, 0, 0, 0, 1],
+    [  # the fields of Scales
+        [0, 1, 0, 0, 0, 0],
+        [0, 0, 1, 0, 0, 0],
+        [0, 0, 0, 1, 0, 0],
+        [0, 0, 1, -1.5, 0, 0],  # in these two the background keeps its roughness
+        [0, 0, 0.3, 0, -1, 0],
+        [0, -1, 1, 0, 0, 0],  # the background takes over from the noise's memory
+        [1, 0, -1, 0, 0, 0],  # the noise alone changes its size
+        [1, 0, 0, 0, 0, 0],
+        [0, 0, 0, 0, 0, 1],
     ]
 )
 _LEAP_SHARE, _LEAP = 0.3, 2.5  # some steps are long whatever was adapted, to reach other modes
@@ -57,6 +59,7 @@ def move_scales(
 
 def _changes_filter(old: Scales, new: Scales) -> Array:
     reshaped = (old.swell != new.swell) | (old.log_frequency != new.log_frequency)
+    reshaped |= old.log_damping != new.log_damping
     return ((old.memory != new.memory) & (jnp.maximum(old.memory, new.memory) > 0)) | (
         reshaped & (jnp.maximum(old.swell, new.swell) > 0)
     )

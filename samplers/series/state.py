@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from samplers.series.laws import LURCH_RATIOS, Scales, frequency_range
+from samplers.series.laws import LEAST_LOG_DAMPING, LEAST_TAU, LURCH_RATIOS, Scales, frequency_range
 
 
 class Prior(NamedTuple):
@@ -22,13 +22,15 @@ class Prior(NamedTuple):
     c
         P(K regions) ∝ (1 - c)^K.
     tau0
-        τ is at least twice this, and has a Pareto law of index ``tau_index``.
+        τ is at least `LEAST_TAU` times this, and has a Pareto law of index ``tau_index``.
     tie
         The degrees of freedom with which the regions' variances are tied to their common scale.
     sigma_spread
         The standard deviation of ``log_sigma`` about 0.
     memory_center, memory_spread, swell_center, swell_spread
         Of the Laplace laws of ``memory`` and ``swell``.
+    flat
+        The probability that a region has a slope is Beta(1, flat).
     clean
         The rate of outliers is Beta(1, clean).
     lurching
@@ -38,12 +40,13 @@ class Prior(NamedTuple):
     c: ArrayLike = 0.5
     tau0: ArrayLike = 1.0
     tau_index: ArrayLike = 1.0
-    tie: ArrayLike = 16.0
+    tie: ArrayLike = 12.0
     sigma_spread: ArrayLike = 2.0
     memory_center: ArrayLike = 0.0
     memory_spread: ArrayLike = 2.5
-    swell_center: ArrayLike = -2.0
+    swell_center: ArrayLike = -2.5
     swell_spread: ArrayLike = 2.0
+    flat: ArrayLike = 8.0
     clean: ArrayLike = 50.0
     lurching: ArrayLike = 0.6
 
@@ -56,13 +59,15 @@ class Prior(NamedTuple):
         """Return the log density of a signal's scales, up to a constant."""
         slowest, fastest = frequency_range(n_nodes)
         inside = (scales.log_frequency >= slowest) & (scales.log_frequency <= fastest)
+        inside &= (scales.log_damping >= LEAST_LOG_DAMPING) & (scales.log_damping <= 0)
+        inside &= scales.log_tau >= jnp.log(LEAST_TAU * self.tau0)
         total = (
             (scales.log_sigma / self.sigma_spread) ** 2 / 2
             + jnp.abs(scales.memory - self.memory_center) / self.memory_spread
             + jnp.abs(scales.swell - self.swell_center) / self.swell_spread
             + self.tau_index * scales.log_tau
         )
-        return jnp.where(inside & (scales.log_tau >= jnp.log(2 * self.tau0)), -total, -jnp.inf)
+        return jnp.where(inside, -total, -jnp.inf)
 
 
 class Signal(NamedTuple):

@@ -14,6 +14,7 @@ from samplers.random import light_key
 from samplers.series import Prior, Problem, SeriesKernel, Signal
 from samplers.series.cuts import move_cuts
 from samplers.series.laws import OUTLIER_VARIANCES, Scales
+from samplers.series.scales import DIRECTIONS
 from samplers.series.state import Position, Regions, Track
 from tests.checks import FALSE_ALARM, assert_agree, assert_lowers_for_cuda
 
@@ -48,11 +49,11 @@ def problem_of(y, prior):
 
 
 def region_density(y, weight, rho, amplitude, frequency, tau, share, tie):
-    """A region's marginal density, from its dense covariance."""
+    """A region's marginal density, from its dense covariance. The damping ratio is a half."""
     seen, t = ~np.isnan(y), np.arange(len(y)) - (len(y) - 1) / 2
     if not seen.any():
         return 0.0
-    step = np.array([[2 - frequency - frequency**2, frequency - 1], [1, 0]])
+    step = np.array([[2 - frequency / 2 - frequency**2, frequency / 2 - 1], [1, 0]])
     lagged = [linalg.solve_discrete_lyapunov(step, np.diag([1.0, 0]))[0]]
     for _ in y[1:]:
         lagged.append(step @ lagged[-1])
@@ -96,7 +97,14 @@ def test_the_moves_on_cuts_match_an_exact_recursion():
     problem, kernel = problem_of(y[None], prior), SeriesKernel()
     first = kernel.start(jax.random.key(0), problem)
     tau /= np.sqrt(1 / (1 - rho**2) + amplitude**2)
-    scales = (0.0, -np.log1p(-rho), np.log1p(amplitude), np.log(frequency), np.log(tau))
+    scales = (
+        0.0,
+        -np.log1p(-rho),
+        np.log1p(amplitude),
+        np.log(frequency),
+        np.log(0.5),
+        np.log(tau),
+    )
     tracks = first.tracks._replace(
         scales=Scales(*jnp.array(scales)[:, None]),
         share=jnp.array([share]),
@@ -119,7 +127,7 @@ def position_of(truth):
     """The kernel's state at a draw of the model."""
     scales = Scales(
         jnp.log(truth["common_variance"]) / 2,
-        *(truth[name] for name in ("memory", "swell", "log_frequency")),
+        *(truth[name] for name in ("memory", "swell", "log_frequency", "log_damping")),
         jnp.log(truth["tau"]),
     )
     regions = [padded(truth[name].T, 1) for name in Regions._fields]
@@ -136,7 +144,7 @@ def position_of(truth):
         padded(truth["smooth"].T),
     )
     heads = padded(jnp.diff(truth["labels"], prepend=-1) > 0)
-    return Position(heads, tracks, jnp.full((2, 7), -0.7))
+    return Position(heads, tracks, jnp.full((2, len(DIRECTIONS)), -0.7))
 
 
 def statistics(position, y):
@@ -178,6 +186,7 @@ def statistics(position, y):
 def test_sweeps_keep_the_joint_law_of_parameters_and_data():
     settings = {"c": 0.12, "tie": 6.0, "swell_center": 0.0, "clean": 12.0, "lurching": 1.0}
     settings |= {"swell_spread": 1.0, "memory_center": 1.0, "memory_spread": 1.5, "tau_index": 2.0}
+    settings["flat"] = 2.0
     simulate = Predictive(series, num_samples=1500)
     truths = simulate(jax.random.key(0), shape=(N, 2), weight=WEIGHT, columns=COLUMNS, **settings)
     assert truths["n_clusters"].mean() > 7
