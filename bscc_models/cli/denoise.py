@@ -46,6 +46,10 @@ def denoise(
         str | None,
         Option(metavar="C,D", help="Columns whose effects are the same at every node."),
     ] = None,
+    kinds: Annotated[
+        int | None,
+        Option(min=1, metavar="K", help="Also group the regions into K kinds, in signal.csv."),
+    ] = None,
     *,
     regions: Regions,
     output: Output,
@@ -118,4 +122,9 @@ def denoise(
     for name, found in signals.findings(model).items():
         job.attach(name, found)
     signal = signals.signal_table(observed, model.signal_, model.signal_interval(0.9))
+    if kinds is not None:
+        try:
+            signal["kind"] = model.labels_at(kinds)
+        except InputError as error:  # which must not cost the fit
+            job.note(f"--kinds was left out. {error}")
     finish(job, model, "signal.csv", signal, results, names)

@@ -8,8 +8,8 @@ import xarray as xr
 
 from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.posterior.intervals import equal_tailed
-from bscc_models.regions.grouping import group_regions
 from bscc_models.regions.change_points import change_points
+from bscc_models.regions.grouping import group_regions
 from bscc_models.regions.hierarchies import Denoised, arrange, sample_suitable, with_noise
 from bscc_models.regions.laws import inverse_link
 from bscc_models.regions.observed import Signal, chain_order, choose_baseline, read_signal, varying

@@ -26,6 +26,7 @@ def on_users_scale(chains: Chains, series: Prepared, data: Observations) -> Samp
     """Strip the padding, undo the standardisation, and put the axis of signals last, if any."""
     (n_nodes, n_columns), n_covariates = series.columns.shape, len(series.covariate_scales)
     unit = np.array([each.unit for each in series.readings])
+    loadings = unit[:, None] * series.mixing
     offset = np.array([each.center for each in series.readings]) - data.reference
     labels, counts = (
         chains.draws.pop("labels")[..., :n_nodes].copy(),
@@ -41,15 +42,16 @@ def on_users_scale(chains: Chains, series: Prepared, data: Observations) -> Samp
     draws = {
         "labels": labels,
         "n_clusters": counts,
-        "cluster_value": offset + unit * drawn["level"][:, :, :most],
-        "cluster_slope": unit * drawn["slope"][:, :, :most],
+        "cluster_value": offset + drawn["level"][:, :, :most] @ loadings,
+        "cluster_slope": drawn["slope"][:, :, :most] @ loadings,
         "cluster_variance": variance,
         "cluster_middle": sizes.cumsum(axis=2) - (sizes + 1) / 2,
-        "sigma2": _innovation_variance(labels, variance, rho, drawn["lurch_grade"]),
+        "sigma2": _innovation_variance(labels, variance, rho, drawn["lurch_grade"])
+        @ series.mixing**2,
         "tau": drawn["tau"],
-        "baseline": data.reference + offset + unit * drawn["baseline"],
+        "baseline": data.reference + offset + drawn["baseline"] @ loadings,
         "rho": rho,
-        "smooth": drawn["smooth"][:, :, :n_nodes].copy(),
+        "smooth": drawn["smooth"][:, :, :n_nodes] @ (loadings / unit).astype(np.float32),
         "smooth_period": 2 * np.pi * np.exp(-drawn["log_frequency"]),
         "outlier_rate": drawn["outlier_rate"],
         "outlier_grade": drawn["outlier_grade"][:, :, :n_nodes].copy(),
@@ -57,7 +59,7 @@ def on_users_scale(chains: Chains, series: Prepared, data: Observations) -> Samp
         "lurch_grade": drawn["lurch_grade"][:, :, :n_nodes].copy(),
     }
     constants = {"place": np.arange(n_nodes), "smooth_unit": unit}
-    coef = unit * drawn["coef"][:, :, :n_columns]
+    coef = drawn["coef"][:, :, :n_columns] @ loadings
     if n_covariates:
         draws["covariate_coef"] = coef[:, :, :n_covariates] / series.covariate_scales[:, None]
     if series.waves:
@@ -93,14 +95,16 @@ def describe(sampled: Sampled, series: Prepared) -> Sampled:
     used = (np.arange(by_draw("cluster_slope").shape[1]) <= labels[:, -1:])[..., None]
     variance = np.ma.masked_array(by_draw("cluster_variance"), ~used.repeat(n_signals, axis=2))
     correlated = sure(by_draw("rho") > 0.1)
+    smooth, sloped = by_draw("smooth")[:, :1] != 0, used & (by_draw("cluster_slope") != 0)
     shown = {
         "noise that is correlated from node to node": correlated,
         "sudden lurches in that noise": correlated and sure(by_draw("lurch_ratio") > 0.02),
-        "trends within regions": sure(used & (by_draw("cluster_slope") != 0)),
+        "trends within regions": sure(sloped),
         "more noise in some regions than in others": sure(
             np.asarray(variance > 2 * variance.min(axis=1, keepdims=True)) & used
         ),
-        "a smooth background": sure(by_draw("smooth")[:, :1] != 0),
+        "a smooth background": sure(smooth),
+        "a trend": not (sure(smooth) or sure(sloped)) and sure(smooth | sloped),
         "outliers": bool((sampled.outliers > 0.5).any()),
         "rounded values": any(each.rounding for each in series.readings),
         "runs of one value": any(each.stuck for each in series.readings),

@@ -9,7 +9,7 @@ from scipy.stats import norm
 from bscc_models.posterior.idata import pooled
 from bscc_models.regions.route import Observations
 from bscc_models.regions.series_draws import parts
-from bscc_models.regions.series_problem import read_signals
+from bscc_models.regions.series_readings import read_signals
 from samplers.series.laws import LURCH_STEPS, OUTLIER_SHARES, OUTLIER_VARIANCES
 
 
@@ -28,6 +28,8 @@ class Noise(NamedTuple):
         The variance that being an outlier adds.
     grid
         (2, signal): a value that was recorded, and the step of the rounding or 0.
+    mixing
+        (signal, signal): see `read_signals`. The fields that tell of noise are of its sources.
     """
 
     signal: np.ndarray
@@ -39,11 +41,12 @@ class Noise(NamedTuple):
     extra: np.ndarray
     outlier_rate: np.ndarray
     grid: np.ndarray
+    mixing: np.ndarray
 
     @classmethod
     def of(cls, idata: xr.DataTree, data: Observations, rows: np.ndarray) -> Self:
         """Read the pooled draws ``rows``. Tied values get the noise that the fit gave them."""
-        readings = read_signals(data.y)
+        readings, mixing = read_signals(data.y)
         order = np.argsort(idata["constant_data"]["place"].to_numpy())
         chain, draw = np.divmod(rows, idata["posterior"].sizes["draw"])
         chosen = {name: value.to_numpy()[chain, draw] for name, value in idata["posterior"].items()}
@@ -64,21 +67,23 @@ class Noise(NamedTuple):
         labels = chosen["labels"][:, order].T[..., None].astype(int)
         variance = np.take_along_axis(site("cluster_variance"), labels, axis=0)
         scale = np.sqrt(variance / data.exposure[:, None, None])
-        y = np.column_stack([each.center + each.unit * each.values for each in readings])
+        sources = np.column_stack([each.unit * each.values for each in readings])
+        fitted = (signal - [each.center for each in readings]) @ np.linalg.inv(mixing)
         joined = np.diff(labels, axis=0, prepend=-1) == 0
         carry = joined * site("rho") ** LURCH_STEPS[site("lurch_grade")[order]]
         stationary = 1 / (1 - site("rho")[0] ** 2)
-        recorded = np.nanquantile(data.y.reshape(y.shape), 0.5, axis=0, method="lower")
+        recorded = np.nanquantile(data.y.reshape(sources.shape), 0.5, axis=0, method="lower")
         return cls(
             signal,
             scale,
-            (y[:, None] - signal) / scale,
+            (sources[:, None] - fitted) / scale,
             carry,
             stationary * (1 - carry**2),
             stationary,
             OUTLIER_VARIANCES[site("outlier_grade")[order]],
             site("outlier_rate"),
             np.stack([recorded, [each.rounding for each in readings]]),
+            mixing,
         )
 
     def innovations(self) -> np.ndarray:
@@ -96,7 +101,8 @@ class Noise(NamedTuple):
         for share, extra in zip(shares, OUTLIER_VARIANCES, strict=True):
             density = norm.logpdf(np.nan_to_num(error), scale=np.sqrt(variance + extra))
             total = np.logaddexp(total, np.log(share) + density)
-        return np.where(np.isnan(error), 0.0, total - np.log(self.scale))
+        stretch = np.log(self.scale) + np.linalg.slogdet(self.mixing)[1] / len(self.mixing)
+        return np.where(np.isnan(error), 0.0, total - stretch)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
         """Return new data, with outliers in new places."""
@@ -107,7 +113,7 @@ class Noise(NamedTuple):
         odd = rng.random(shape) < self.outlier_rate
         extra = rng.choice(OUTLIER_VARIANCES[1:], odd.sum(), p=OUTLIER_SHARES)
         noise[odd] += np.sqrt(extra) * rng.standard_normal(len(extra))
-        y, (origin, step) = self.signal + self.scale * noise, self.grid
+        y, (origin, step) = self.signal + (self.scale * noise) @ self.mixing, self.grid
         return np.where(step > 0, origin + step * np.round((y - origin) / (step + (step == 0))), y)
 
     def _forecasts(self, backward: bool) -> tuple[np.ndarray, np.ndarray]:

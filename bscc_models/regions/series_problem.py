@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bscc_models.regions.route import Observations, Settings
-from bscc_models.regions.series_readings import Readings, noise_scale, read
+from bscc_models.regions.series_readings import Readings, noise_scale, read_signals
 from bscc_models.regions.series_season import Wave, find_waves, fit_by_steps, wave_columns
 from bscc_models.regions.series_sketch import bridged, despiked, rough_cuts, surprises
 from samplers.series import Prior, Problem, Signal, capacity_for, padded_size
@@ -19,8 +19,8 @@ class Prepared(NamedTuple):
 
     Attributes
     ----------
-    readings : list of Readings
-        One for each signal.
+    readings, mixing
+        See `read_signals`.
     noisiness : (p,)
         The noise's standard deviation at each node, relative to that at ``typical_exposure``.
     columns : (p, m)
@@ -30,6 +30,7 @@ class Prepared(NamedTuple):
     """
 
     readings: list[Readings]
+    mixing: np.ndarray
     typical_exposure: float
     noisiness: np.ndarray
     columns: np.ndarray
@@ -38,14 +39,9 @@ class Prepared(NamedTuple):
     remainders: np.ndarray
 
 
-def read_signals(y: np.ndarray) -> list[Readings]:
-    """Prepare each signal of ``y``, (p,) or (p, d)."""
-    return [read(column, index) for index, column in enumerate(y.reshape(len(y), -1).T)]
-
-
 def prepare(data: Observations, period: float | None) -> Prepared:
     """Standardise the signals and the covariates, and find the season."""
-    readings, n_nodes = read_signals(data.y), len(data.y)
+    (readings, mixing), n_nodes = read_signals(data.y), len(data.y)
     scales = data.covariates.std(axis=0)
     covariates = data.covariates / scales
     waves: list[Wave] = []
@@ -58,7 +54,7 @@ def prepare(data: Observations, period: float | None) -> Prepared:
     seen = ~np.isnan(data.y).reshape(n_nodes, -1).all(axis=1)
     typical = float(np.median(data.exposure[seen]))
     noisiness = np.where(seen, np.sqrt(typical / data.exposure), 1.0)
-    return Prepared(readings, typical, noisiness, columns, scales, waves, remainders)
+    return Prepared(readings, mixing, typical, noisiness, columns, scales, waves, remainders)
 
 
 def problem_of(series: Prepared, reference: np.ndarray, settings: Settings) -> Problem:
@@ -69,10 +65,11 @@ def problem_of(series: Prepared, reference: np.ndarray, settings: Settings) -> P
     def padded(array: np.ndarray, fill: float = 0) -> np.ndarray:
         return np.pad(array, (0, size - n_nodes), constant_values=fill)
 
-    signals = []
-    for each, remainder, level in zip(series.readings, series.remainders, reference, strict=True):
+    signals, centers = [], [each.center for each in series.readings]
+    levels = np.linalg.solve(series.mixing.T, reference - centers)
+    for each, remainder, level in zip(series.readings, series.remainders, levels, strict=True):
         seen, wide = ~np.isnan(each.values), _WIDE * max(float(np.nanstd(each.values)), 1.0)
-        fixed = ((level - each.center) / each.unit, 0.0)
+        fixed = (level / each.unit, 0.0)
         signals.append(
             (
                 padded(np.nan_to_num(each.values)),

@@ -10,6 +10,7 @@ from scipy.ndimage import median_filter
 
 _MAD = 1.4826
 _FAR = 300.0  # times the spread of the distinct values
+_COMPLETE = 0.9  # the share of rows that must have every signal, for those to be unmixed
 _NEARBY = 61  # changes of value, whose median size is the noise about a stuck reading
 _FINEST = 1e-7  # of the range: noise this small is added, as sums of squares resolve no less
 
@@ -53,6 +54,31 @@ def read(y: np.ndarray, signal: int = 0) -> Readings:
     standard = np.full(len(y), np.nan)
     standard[kept] = values / unit
     return Readings(standard, center, unit * size, filled, step * size * (step > unit / 2), stuck)
+
+
+def read_signals(y: np.ndarray) -> tuple[list[Readings], np.ndarray]:
+    """Prepare ``y``, (p,) or (p, d), as sources with uncorrelated noise, and say how they mix.
+
+    A row of ``y`` is ``center + (unit × values) @ mixing``. Where the signals' noises are plainly
+    correlated, a row that lacks any of them counts as missing; else ``mixing`` is the identity.
+    """
+    readings = [read(column, index) for index, column in enumerate(y.reshape(len(y), -1).T)]
+    values = np.column_stack([each.values for each in readings])
+    complete, n_signals = ~np.isnan(values).any(axis=1), len(readings)
+    enough = max(_COMPLETE * np.sum(~np.isnan(values).all(axis=1)), 2 * n_signals + 10)
+    if n_signals == 1 or complete.sum() < enough:
+        return readings, np.eye(n_signals)
+    bends = np.diff(values[complete], 2, axis=0) / np.sqrt(6)
+    bends /= np.maximum(np.abs(bends).max(axis=1, keepdims=True) / 4, 1)
+    spectrum, axes = np.linalg.eigh(np.corrcoef(bends.T))
+    if spectrum[-1] < 1.1 * (1 + np.sqrt(2 * n_signals / len(bends))) ** 2:  # what chance gives
+        return readings, np.eye(n_signals)
+    root = axes * np.sqrt(spectrum + n_signals / len(bends)) @ axes.T
+    units, sources = np.array([each.unit for each in readings]), values @ np.linalg.inv(root)
+    for index, source in enumerate(sources.T):
+        scale = max(noise_scale(source[complete]), 1e-3)
+        readings[index] = readings[index]._replace(values=source / scale, unit=units[index] * scale)
+    return readings, root * units / units[:, None]
 
 
 def noise_scale(values: np.ndarray) -> float:

@@ -62,7 +62,7 @@ def describe(model: Any) -> Story:
         answer[0] += _noise(model, signal)
     if len(names := _channels(model)) > 1:
         answer[0] = (
-            f"All {len(names):,} signals share the regions. Figures and pictures that name none "
+            f"The {len(names):,} signals share the regions. Figures and pictures that name none "
             f"are of the first, {names[0]}. {answer[0]}"
         )
     if signal.observed is not None and (missing := int(np.isnan(signal.observed).sum())):

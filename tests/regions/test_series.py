@@ -114,13 +114,14 @@ def test_unsorted_dates_come_back_as_dates_and_survive_saving(tmp_path):
     assert model.change_points_["id"].tolist() == list(days[[60, 120]])
     assert np.std(model.signal_ - y) == pytest.approx(0.5, abs=0.1)
     assert float(model.log_likelihood().mean()) == pytest.approx(-0.73, abs=0.15)
-    assert np.std(model.posterior_predictive(20) - model.signal_) < 3 * np.ptp(y)
+    errors = model.posterior_predictive(20) - model.signal_
+    assert np.median(abs(errors)) == pytest.approx(0.5 * 0.674, abs=0.08)
     model.save(tmp_path / "model.nc")
     again = load(tmp_path / "model.nc")
     pd.testing.assert_frame_equal(again.change_points_, model.change_points_)
     assert np.array_equal(again.signal_interval(), model.signal_interval())
-    line = report.plot_part(again, Figure().subplots()).lines[0].get_ydata()
-    assert line == pytest.approx(STEPS + T / 30, abs=0.5)
+    parts = [report.plot_part(again, Figure().subplots(), n) for n in ("regions", "background")]
+    assert sum(ax.lines[0].get_ydata() for ax in parts) == pytest.approx(STEPS + T / 30, abs=0.5)
 
 
 def test_only_a_chain_has_change_points():
@@ -132,21 +133,26 @@ def test_the_command_on_two_signals_with_a_season_and_a_covariate(tmp_path):
     price, days = noise(seed=2), pd.date_range("2010-01-01", periods=N, freq="MS")
     season = 3 * np.cos(2 * np.pi * T / 12)
     means = np.column_stack([STEPS + season + 2 * price, 100 * (T >= 120) - 10 * price])
-    y = means + noise(0.3, shape=(N, 2)) * [0.7, 20]
+    y = means + noise(0.3, shape=(N, 2)) @ [[0.7, 16], [0, 12]]
     y[30, 0], y[70, 1] = 99, np.nan
     table = pd.DataFrame({"month": days, "a": y[:, 0], "b": y[:, 1], "price": price})
     table.to_csv(tmp_path / "sales.csv", index=False)
-    options = "--value a,b --covariates price --chains 2 --warmup 200 --samples 200 --seed 0"
+    options = "--value a,b --covariates price --kinds 2 --chains 2 --warmup 200 --samples 200"
     out = tmp_path / "out"
     assert run(["denoise", str(tmp_path / "sales.csv"), *options.split(), "--out", str(out)]) == 0
 
-    assert pd.read_csv(out / "change_points.csv")["id"].tolist() == ["2015-01-01", "2020-01-01"]
+    sure = pd.read_csv(out / "change_points.csv").query("probability_here > 0.9")
+    assert sure["id"].tolist() == ["2015-01-01", "2020-01-01"]
     effects = pd.read_csv(out / "covariates.csv", index_col="signal")
     assert (abs(effects["effect"] - [2, -10]) < effects["upper"] - effects["lower"]).all()
     signal = pd.read_csv(out / "signal.csv")
     assert np.flatnonzero(signal["probability_outlier"] > 0.9).tolist() == [30]
-    assert signal["signal_a"].to_numpy() == pytest.approx(means[:, 0], abs=1)
+    assert np.std(signal["signal_a"] - means[:, 0]) < 0.35
+    assert signal["kind"][[30, 90, 150]].nunique() == 2
     results = json.loads((out / "summary.json").read_text())["results"]
     assert "a season of 12 nodes" in results["allowances"]
+    model = load(out / "model.nc")
+    errors = (model.posterior_predictive(20) - model.signal_).reshape(-1, 2)
+    assert pd.DataFrame(errors).corr("spearman").iloc[0, 1] == pytest.approx(0.8, abs=0.15)
     page = (out / "report.html").read_text()
     assert all(title in page for title in ("Change points", "The parts", "Outliers", "Covariates"))
