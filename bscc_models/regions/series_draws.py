@@ -17,6 +17,7 @@ _AXES = {
     "cluster": ("cluster_value", "cluster_slope", "cluster_variance", "cluster_middle"),
     "covariate": ("covariate_coef",),
     "season_column": ("season_coef", "season_columns"),
+    "source": ("mixing",),
     "wave": ("period",),
 }
 _SHARED = ("labels", "n_clusters", "cluster_middle", "place", "season_columns", "period")
@@ -66,6 +67,9 @@ def on_users_scale(chains: Chains, series: Prepared, data: Observations) -> Samp
         draws["season_coef"] = coef[:, :, n_covariates:]
         constants["season_columns"] = series.columns[:, n_covariates:]
         constants["period"] = 1 / np.array([wave.frequency for wave in series.waves])
+
+    if np.count_nonzero(series.mixing) > len(unit):
+        constants["mixing"] = series.mixing
 
     filled = np.column_stack([each.filled for each in series.readings])
     odd = (draws["outlier_grade"] > 0) & ~np.isnan(data.y).reshape(filled.shape)

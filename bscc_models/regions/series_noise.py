@@ -29,7 +29,7 @@ class Noise(NamedTuple):
     grid
         (2, signal): a value that was recorded, and the step of the rounding or 0.
     mixing
-        (signal, signal): see `read_signals`. The fields that tell of noise are of its sources.
+        (signal, signal): see `unmix`. The fields that tell of noise are of its sources.
     """
 
     signal: np.ndarray
@@ -46,13 +46,13 @@ class Noise(NamedTuple):
     @classmethod
     def of(cls, idata: xr.DataTree, data: Observations, rows: np.ndarray) -> Self:
         """Read the pooled draws ``rows``. Tied values get the noise that the fit gave them."""
-        readings, mixing = read_signals(data.y)
-        order = np.argsort(idata["constant_data"]["place"].to_numpy())
+        readings, constants = read_signals(data.y), idata["constant_data"].dataset
+        order = np.argsort(constants["place"].to_numpy())
         chain, draw = np.divmod(rows, idata["posterior"].sizes["draw"])
         chosen = {name: value.to_numpy()[chain, draw] for name, value in idata["posterior"].items()}
         posterior = {name: (idata["posterior"][name].dims, a[None]) for name, a in chosen.items()}
         some = xr.DataTree.from_dict(
-            {"posterior": xr.Dataset(posterior), "constant_data": idata["constant_data"].dataset}
+            {"posterior": xr.Dataset(posterior), "constant_data": constants}
         )
 
         def laid_out(draws: np.ndarray) -> np.ndarray:
@@ -67,16 +67,19 @@ class Noise(NamedTuple):
         labels = chosen["labels"][:, order].T[..., None].astype(int)
         variance = np.take_along_axis(site("cluster_variance"), labels, axis=0)
         scale = np.sqrt(variance / data.exposure[:, None, None])
-        sources = np.column_stack([each.unit * each.values for each in readings])
-        fitted = (signal - [each.center for each in readings]) @ np.linalg.inv(mixing)
+        y = np.column_stack([each.center + each.unit * each.values for each in readings])
+        residual, mixing = y[:, None] - signal, np.eye(len(readings))
+        if "mixing" in constants:
+            mixing = constants["mixing"].to_numpy()
+            residual = residual @ np.linalg.inv(mixing)
         joined = np.diff(labels, axis=0, prepend=-1) == 0
         carry = joined * site("rho") ** LURCH_STEPS[site("lurch_grade")[order]]
         stationary = 1 / (1 - site("rho")[0] ** 2)
-        recorded = np.nanquantile(data.y.reshape(sources.shape), 0.5, axis=0, method="lower")
+        recorded = np.nanquantile(data.y.reshape(y.shape), 0.5, axis=0, method="lower")
         return cls(
             signal,
             scale,
-            (sources[:, None] - fitted) / scale,
+            residual / scale,
             carry,
             stationary * (1 - carry**2),
             stationary,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bscc_models.regions.route import Observations, Settings
-from bscc_models.regions.series_readings import Readings, noise_scale, read_signals
+from bscc_models.regions.series_readings import Readings, noise_scale, read_signals, unmix
 from bscc_models.regions.series_season import Wave, find_waves, fit_by_steps, wave_columns
 from bscc_models.regions.series_sketch import bridged, despiked, rough_cuts, surprises
 from samplers.series import Prior, Problem, Signal, capacity_for, padded_size
@@ -20,7 +20,7 @@ class Prepared(NamedTuple):
     Attributes
     ----------
     readings, mixing
-        See `read_signals`.
+        See `unmix`.
     noisiness : (p,)
         The noise's standard deviation at each node, relative to that at ``typical_exposure``.
     columns : (p, m)
@@ -41,7 +41,7 @@ class Prepared(NamedTuple):
 
 def prepare(data: Observations, period: float | None) -> Prepared:
     """Standardise the signals and the covariates, and find the season."""
-    (readings, mixing), n_nodes = read_signals(data.y), len(data.y)
+    readings, n_nodes = read_signals(data.y), len(data.y)
     scales = data.covariates.std(axis=0)
     covariates = data.covariates / scales
     waves: list[Wave] = []
@@ -50,6 +50,7 @@ def prepare(data: Observations, period: float | None) -> Prepared:
             if all(abs(wave.frequency - other.frequency) > 0.5 / n_nodes for other in waves):
                 waves.append(wave)
     columns = np.hstack([covariates, wave_columns(waves, n_nodes)])
+    readings, mixing = unmix(readings, np.stack([_less(each.values, columns) for each in readings]))
     remainders = np.stack([_remainder(each.values, columns) for each in readings])
     seen = ~np.isnan(data.y).reshape(n_nodes, -1).all(axis=1)
     typical = float(np.median(data.exposure[seen]))
@@ -93,11 +94,16 @@ def problem_of(series: Prepared, reference: np.ndarray, settings: Settings) -> P
     )
 
 
-def _remainder(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _less(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     seen = ~np.isnan(values)
     if columns.shape[1] and seen.sum() > 2 * columns.shape[1] + 2:
-        values = values - columns @ fit_by_steps(values[seen], columns[seen])
-    return bridged(values) / max(noise_scale(values[seen]), 1e-3)
+        return values - columns @ fit_by_steps(values[seen], columns[seen])
+    return values
+
+
+def _remainder(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    left = _less(values, columns)
+    return bridged(left) / max(noise_scale(left[~np.isnan(left)]), 1e-3)
 
 
 def _hints(remainders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -56,29 +56,35 @@ def read(y: np.ndarray, signal: int = 0) -> Readings:
     return Readings(standard, center, unit * size, filled, step * size * (step > unit / 2), stuck)
 
 
-def read_signals(y: np.ndarray) -> tuple[list[Readings], np.ndarray]:
-    """Prepare ``y``, (p,) or (p, d), as sources with uncorrelated noise, and say how they mix.
+def read_signals(y: np.ndarray) -> list[Readings]:
+    """Prepare each signal of ``y``, (p,) or (p, d)."""
+    return [read(column, index) for index, column in enumerate(y.reshape(len(y), -1).T)]
 
-    A row of ``y`` is ``center + (unit × values) @ mixing``. Where the signals' noises are plainly
-    correlated, a row that lacks any of them counts as missing; else ``mixing`` is the identity.
+
+def unmix(readings: list[Readings], remainders: np.ndarray) -> tuple[list[Readings], np.ndarray]:
+    """Return sources with uncorrelated noise, and how they mix into the signals.
+
+    A row of the data is ``center + (unit × values) @ mixing``. If the noises of ``remainders``
+    (d, p) are plainly correlated, a row that lacks any signal then counts as missing. If not,
+    nothing changes.
     """
-    readings = [read(column, index) for index, column in enumerate(y.reshape(len(y), -1).T)]
     values = np.column_stack([each.values for each in readings])
     complete, n_signals = ~np.isnan(values).any(axis=1), len(readings)
     enough = max(_COMPLETE * np.sum(~np.isnan(values).all(axis=1)), 2 * n_signals + 10)
     if n_signals == 1 or complete.sum() < enough:
         return readings, np.eye(n_signals)
-    bends = np.diff(values[complete], 2, axis=0) / np.sqrt(6)
+    bends = np.diff(remainders.T[complete], 2, axis=0)
+    scales = np.array([noise_scale(each[complete]) for each in remainders])
+    bends /= scales * np.sqrt(6)
     bends /= np.maximum(np.abs(bends).max(axis=1, keepdims=True) / 4, 1)
     spectrum, axes = np.linalg.eigh(np.corrcoef(bends.T))
     if spectrum[-1] < 1.1 * (1 + np.sqrt(2 * n_signals / len(bends))) ** 2:  # what chance gives
         return readings, np.eye(n_signals)
     root = axes * np.sqrt(spectrum + n_signals / len(bends)) @ axes.T
-    units, sources = np.array([each.unit for each in readings]), values @ np.linalg.inv(root)
-    for index, source in enumerate(sources.T):
-        scale = max(noise_scale(source[complete]), 1e-3)
-        readings[index] = readings[index]._replace(values=source / scale, unit=units[index] * scale)
-    return readings, root * units / units[:, None]
+    units = scales * [each.unit for each in readings]
+    sources = zip(readings, np.linalg.solve(root, (values / scales).T), units, strict=True)
+    unmixed = [each._replace(values=source, unit=unit) for each, source, unit in sources]
+    return unmixed, root * units / units[:, None]
 
 
 def noise_scale(values: np.ndarray) -> float:

@@ -37,7 +37,12 @@ def wave_columns(waves: list[Wave], n_nodes: int) -> np.ndarray:
 def fit_by_steps(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Return coefficients fitted to the steps from node to node, which levels hardly disturb."""
     steps = np.column_stack([np.diff(columns, axis=0), np.ones(len(values) - 1)])
-    return np.linalg.lstsq(steps, np.diff(values))[0][:-1]
+    changes, weights = np.diff(values), np.ones(len(steps))
+    for _ in range(3):  # jumps and outliers lose their weight
+        coef = np.linalg.lstsq(weights[:, None] * steps, weights * changes)[0]
+        errors = np.abs(changes - steps @ coef)
+        weights = 1 / np.maximum(errors / (5 * np.median(errors) + 1e-12), 1)
+    return coef[:-1]
 
 
 def find_waves(values: np.ndarray, period: float | None) -> list[Wave]:
