@@ -76,8 +76,11 @@ def unmix(readings: list[Readings], remainders: np.ndarray) -> tuple[list[Readin
     bends = np.diff(remainders.T[complete], 2, axis=0)
     scales = np.array([noise_scale(each[complete]) for each in remainders])
     bends /= scales * np.sqrt(6)
-    bends /= np.maximum(np.abs(bends).max(axis=1, keepdims=True) / 4, 1)
-    spectrum, axes = np.linalg.eigh(np.corrcoef(bends.T))
+    spectrum, axes = np.ones(n_signals), np.eye(n_signals)
+    for _ in range(4):  # jumps and outliers lose their weight
+        distances = (bends @ axes) ** 2 @ (1 / (spectrum + n_signals / len(bends)))
+        weights = 1 / np.maximum(distances / (2 * np.median(distances) + 4), 1)
+        spectrum, axes = np.linalg.eigh(np.corrcoef(bends.T * weights))
     if spectrum[-1] < 1.1 * (1 + np.sqrt(2 * n_signals / len(bends))) ** 2:  # what chance gives
         return readings, np.eye(n_signals)
     root = axes * np.sqrt(spectrum + n_signals / len(bends)) @ axes.T
