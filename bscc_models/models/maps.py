@@ -96,7 +96,9 @@ def noisy_regions(
     with nodes:
         if family == "poisson":
             own = _site("outlier_rate", dist.Gamma(a, b))
-            count = dist.Poisson(exposure * jnp.where(outlier, own, jnp.exp(level)))
+            count = dist.Poisson(
+                exposure * jnp.where(outlier, own, jnp.exp(jnp.clip(level, -600, 600)))
+            )
         else:
             own = _site("outlier_rate", dist.Beta(a, b))
             count = dist.Binomial(exposure, jnp.where(outlier, own, jax.nn.sigmoid(level)))

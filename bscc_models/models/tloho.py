@@ -104,7 +104,8 @@ def _gaussian(data: GaussianMeans, values: Array, sigma: Array) -> None:
 
 @_observe.register
 def _poisson(data: PoissonCounts, values: Array, sigma: Array) -> None:
-    law = dist.Poisson(_exposures(data) * jnp.exp(_baseline(data) + values))
+    level = jnp.clip(_baseline(data) + values, -600, 600)  # a region without cases can be anywhere
+    law = dist.Poisson(_exposures(data) * jnp.exp(level))
     _observe_nodes(data, law, NodeSums.of(data.features).total)
 
 

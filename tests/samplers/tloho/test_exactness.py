@@ -14,7 +14,7 @@ from numpyro.infer.util import log_density
 
 from bscc_models.models.tloho import tloho
 from samplers.runner import run_chains
-from samplers.tloho import Moves, PoissonCounts, Regression
+from samplers.tloho import GaussianMeans, Moves, PoissonCounts, Regression
 from tests.checks import assert_agree
 from tests.samplers.tloho.enumeration import GRAPHS, partition_prior, worst_error
 from tests.samplers.tloho.problems import FAMILIES, KERNEL, RESPONSE, X, exact_posterior, problem
@@ -96,10 +96,28 @@ def test_the_comparison_fails_when_part_of_the_proposal_ratio_is_dropped(monkeyp
     assert worst_error(draws, *exact_posterior("regression", "cycles")) > LIMIT
 
 
+def with_baseline(tiny, mean, deviation, shift=0.0):
+    """Move ``shift`` of the offset into a baseline that is sampled."""
+    features = tiny.data.features.copy()
+    features[:, 2] += shift * features[:, 1] * isinstance(tiny.data, GaussianMeans)
+    data = replace(tiny.data, features=features, offset=tiny.data.offset - shift)
+    return tiny._replace(data=replace(data, baseline=(np.float64(mean), np.float64(deviation))))
+
+
 @slow
-@pytest.mark.parametrize("family", FAMILIES)
-def test_the_score_of_the_zoo_model_has_mean_zero_under_the_kernel(family, x64):
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_baseline_that_its_prior_pins_gives_the_posterior_of_a_fixed_one(family):
+    draws = sample(with_baseline(problem(family, "cycles"), 2.0, 1e-4, shift=2.0))
+    assert worst_error(draws, *exact_posterior(family, "cycles")) < LIMIT
+
+
+@slow
+@pytest.mark.parametrize(
+    ("family", "is_free"), [*((f, False) for f in FAMILIES), ("gaussian", True), ("poisson", True)]
+)
+def test_the_score_of_the_zoo_model_has_mean_zero_under_the_kernel(family, is_free, x64):
     tiny = problem(family, "cycles")
+    tiny = with_baseline(tiny, 0.5, 1.5) if is_free else tiny
     draws = {name: each[0] for name, each in sample(tiny).items()}
     empty = np.arange(6) >= draws.pop("n_clusters")[:, None]
     spread = draws["tau"] * np.sqrt(draws.get("sigma2", 1.0))
