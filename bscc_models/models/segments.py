@@ -101,7 +101,7 @@ def segmented_glm(
         K is at most ``max_segments`` and that no cut leaves fewer than ``min_size`` rows.
     common_scale, jump_scale, background_scale, noise_scale : float
         ``common`` is N(0, common_scale²), each column's ``jump_variance`` InverseGamma(1,
-        jump_scale²), ``amplitude`` exponential with mean ``background_scale``, and a Gaussian's
+        jump_scale²), ``amplitude`` Weibull(background_scale, shape ½), and a Gaussian's
         ``sigma2`` InverseGamma(1, noise_scale).
     """
     if not isinstance(graph, Topology):
@@ -122,7 +122,7 @@ def segmented_glm(
             jump = _sample("jump", dist.Normal(0.0, jnp.sqrt(variance)))
     coef = common + jnp.pad(jump[labels], ((0, 0), (0, d - v)))
     if waves is not None and (m := jnp.shape(waves)[1]):
-        amplitude = _sample("amplitude", dist.Exponential(1 / background_scale))
+        amplitude = _sample("amplitude", dist.Weibull(background_scale, 0.5))
         smoothness = _sample("smoothness", dist.LogNormal(*SMOOTHNESS))
         scales = wave_scales(jnp.full(m, spectrum, float), amplitude, smoothness)
         with numpyro.plate("frequency", m):

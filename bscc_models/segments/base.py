@@ -94,7 +94,8 @@ class NetworkLasso(BayesianEstimator):
         self, found: Found, data: Observations, network: Network, family: str
     ) -> None:
         nodes = network.nodes
-        vars(self).update(found.details)
+        for name, value in found.details.items():
+            setattr(self, name, value)
         self.family_, self.method_, self.held_out_ = family, self.method, found.held_out
         self._node_coef, self._node_labels = found.coef, found.labels
         self.intercept_, self.coef_ = found.coef[nodes, 0], found.coef[nodes, 1:]
@@ -169,7 +170,7 @@ class NetworkLasso(BayesianEstimator):
         eta = row_predictors(self._draws(), self.nodes_, self._covariates) + self._offset()
         values = pointwise_log_likelihood(self.idata_, self.family_, eta)
         values *= 1.0 if self._weights is None else self._weights
-        return per_draw(self.idata_, values, "y", "row", self.row_ids_)
+        return per_draw(self.idata_, values.reshape(-1, len(self._y)), "y", "row", self.row_ids_)
 
     def posterior_predictive(self, n_draws: int = 100, seed: int = 0) -> np.ndarray:
         """Simulate the fitted rows' responses, of shape (n_draws, n)."""

@@ -22,10 +22,12 @@ from samplers.forest.topology import topology
 from samplers.network import SegmentForest, SegmentProblem, segment_problem
 from samplers.runner import Chains, run_chains
 
-# Each family's most waves, and the scales of its priors on jumps and on the background.
+# Each family's most waves, and the scale of its prior on jumps.
 _MOST_WAVES = {"gaussian": 300, "poisson": 150, "logistic": 60}
 _JUMP_SCALE = {"gaussian": 0.2, "poisson": 0.2, "logistic": 0.4}
-_BACKGROUND_SCALE = {"gaussian": 0.3, "poisson": 0.3, "logistic": 0.5}
+_BACKGROUND_SCALE = 0.2
+# Only binary data leave the borders wide room to wander.
+_KERNELS = {name: SegmentForest(passes=10 if name == "logistic" else 4) for name in FAMILIES}
 _WAVE_CELLS, _FEWEST_WAVES = 250_000, 40  # large graphs get fewer waves
 _MOST_JUMPS = 3000  # coefficients in one factorisation
 _EDGE_BLOCK = 512  # so that the graphs of folds and replicates share a compilation
@@ -46,13 +48,13 @@ def find_by_forest(
     _check_size(problem, chains)
     keep = ["coef", "labels", "n_clusters"] + ["sigma2"] * (family == "gaussian")
     smooth = len(problem.spectrum) > 0
-    sites = {"keep": keep + ["amplitude"] * smooth, "average": ["background"] * smooth}
-    run = run_chains(SegmentForest(), problem, **sites, **chains)
+    settings = chains | {"keep": keep + ["amplitude"] * smooth, "average": ["background"] * smooth}
+    run = run_chains(_KERNELS[family], problem, **settings)
     idata = _in_users_units(run, basis, data.y, terms)
     held_out = None
     if asked["cv"] is not None:
         folds = folds_of(data, asked["cv"], family, chains["seed"])
-        held_out = _cross_validate(problem, basis, run, folds, sites | chains)
+        held_out = _cross_validate(problem, basis, run, folds, settings)
     nodes, partitions, draws = network.nodes, pooled(idata, "labels"), pooled(idata, "coef")
     labels = largest_first(point_partition(partitions, "vi", network.graph), nodes)
     # The median over a segment's rows is not swayed by those that a draw puts across the border.
@@ -103,11 +105,16 @@ def _problem(
         n_varying=basis.n_varying,
         **background._asdict(),
         max_segments=asked["max_segments"] + int(trees.n_components) - 1,
-        min_size=max(tidy_size(basis.n_varying, len(y)), 1) if size == "auto" else size,
+        min_size=_least_size(basis.n_varying, len(y)) if size == "auto" else size,
         jump_scale=_JUMP_SCALE[family] * np.sqrt(unexplained),
-        background_scale=_BACKGROUND_SCALE[family] * np.sqrt(unexplained),
+        background_scale=_BACKGROUND_SCALE * np.sqrt(unexplained),
         noise_scale=0.01 * unexplained,
     )
+
+
+def _least_size(n_varying: int, n_rows: int) -> int:
+    """In a small table too, a segment needs several rows a coefficient, or it fits outliers."""
+    return max(tidy_size(n_varying, n_rows), min(5 * n_varying, n_rows // 5), 1)
 
 
 def _check_size(problem: SegmentProblem, chains: dict[str, Any]) -> None:
@@ -149,8 +156,14 @@ def _cross_validate(
     """Carry a chain on with only each fold's training rows, until it forgets the others."""
     response, design = problem.response, problem.design
     family, gaussian = FAMILIES[response.family], response.family == "gaussian"
+    kernel = _KERNELS[response.family]
     sweeps = max(int(_FOLD_SHARE * settings["num_samples"]), 10)
-    short = {"num_chains": 1, "num_warmup": sweeps, "num_samples": sweeps, "thinning": 2}
+    short: dict[str, Any] = {
+        "num_chains": 1,
+        "num_warmup": sweeps,
+        "num_samples": sweeps,
+        "thinning": 2,
+    }
 
     def expected(eta: np.ndarray) -> np.ndarray:
         return family.mean(basis.level + basis.unit * eta)
@@ -160,8 +173,11 @@ def _cross_validate(
         weights = np.zeros(len(design))
         weights[train] = response.weights[train]
         fold = replace(problem, response=replace(response, weights=weights))
-        start = {"starts": [run.positions[at % len(run.positions)]], "seed": settings["seed"] + at}
-        coef = run_chains(SegmentForest(), fold, **(settings | short | start)).draws["coef"][0]
+        start: dict[str, Any] = {
+            "starts": [run.positions[at % len(run.positions)]],
+            "seed": settings["seed"] + at,
+        }
+        coef = run_chains(kernel, fold, **(settings | short | start)).draws["coef"][0]
         etas = (np.sum(draw[problem.nodes[test]] * design[test], axis=1) for draw in coef)
         predicted.append(sum(map(expected, etas)) / len(coef))
         offset = 0.0 if gaussian else response.offset

@@ -41,7 +41,7 @@ def plot_background(model: Any, ax: Axes | None = None) -> Axes:
         raise InputError("This fit has no background. Fit with background=True.")
     ax, (points, names), reach = axes(ax), _map_of(model), np.abs(model.background_).max()
     style = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach, "linewidths": 0, "rasterized": True}
-    dots = ax.scatter(*points.T[:2], c=model.background_, s=_dot_size(model), **style)
+    dots = ax.scatter(points[:, 0], points[:, 1], c=model.background_, s=_dot_size(model), **style)
     ax.figure.colorbar(dots, ax=ax, label=f"effect on {_SCALES[model.family_]}")
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     return ax

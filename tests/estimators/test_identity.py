@@ -12,10 +12,8 @@ import pytest
 import bscc_models as bm
 from tests.cases import N_NODES, NAMES, SHORT, STEP, Case, case, fitted
 
-WAITING = ["NetworkLassoRegressor", "NetworkLassoClassifier"]  # they still match by position
-BY_ID = [name for name in NAMES if name not in WAITING]
-SUPERVISED = [name for name in BY_ID if case(name).X is not None and case(name).y is not None]
-ON_ROWS = [name for name in BY_ID if name.endswith("Clustering") or name.startswith("Network")]
+SUPERVISED = [name for name in NAMES if case(name).X is not None and case(name).y is not None]
+ON_ROWS = [name for name in NAMES if name.endswith("Clustering") or name.startswith("Network")]
 LIBRARIES = [
     lambda X: X.convert_dtypes(),
     lambda X: X.convert_dtypes(dtype_backend="pyarrow"),
@@ -85,9 +83,7 @@ def test_a_series_is_put_in_date_order_and_comes_back_in_its_own():
     np.testing.assert_allclose(fused.coef_, STEP[rows], atol=0.4)
 
 
-@pytest.mark.parametrize(
-    "name", [n for n in BY_ID if n.startswith(("Convex", "Graph", "NetworkLassoC"))]
-)
+@pytest.mark.parametrize("name", ["ConvexClustering", "GraphFusedLasso", "NetworkLassoClassifier"])
 def test_predict_matches_columns_that_are_numbers(name):
     model, X, y = case(name)
     X = X.set_axis(range(101, 101 + X.shape[1]), axis=1)

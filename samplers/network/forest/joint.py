@@ -17,20 +17,12 @@ from samplers.network.forest.problem import (
     Coefficients,
     Scales,
     SegmentProblem,
-    Segments,
+    State,
 )
 from samplers.pytree import choose
 from samplers.random import normal
 
 _RESCALE, _SPLIT, _MERGE = range(3)
-
-
-class State(NamedTuple):
-    """All that a chain samples."""
-
-    segments: Segments
-    coef: Coefficients
-    scales: Scales
 
 
 class _Scored(NamedTuple):
@@ -43,6 +35,7 @@ def move_jointly(
     key: Array,
     state: State,
     gram: Gram,
+    root: Array,
     problem: SegmentProblem,
     attempts: int,
     rescales: Array,
@@ -83,7 +76,6 @@ def move_jointly(
         return when((log_ratio > -jnp.inf) & (rescales | (index > 0)), weigh, old)
 
     key, law_key, slice_key = jax.random.split(key, 3)
-    root = wave_root(gram, state.scales, problem)
     law = joint_law(law_key, gram, root, state.segments, state.scales, problem)
     coef = jax.tree.map(jnp.add, law.mean, law.noise)
     if problem.response.family == "poisson":
@@ -102,7 +94,7 @@ def _propose(
 
     def rescale() -> tuple[State, Array, Array]:
         old = state.scales
-        factors = jnp.exp(jnp.array([2.0, 0.5]) * 0.1**lot * normal(step_key, (2,)))
+        factors = jnp.exp(jnp.array([3.0, 0.5]) * 0.05**lot * normal(step_key, (2,)))
         new = old._replace(
             amplitude=old.amplitude * factors[0], smoothness=old.smoothness * factors[1]
         )
@@ -124,8 +116,8 @@ def _propose(
 def _log_prior(scales: Scales, problem: SegmentProblem) -> Array:
     """The density of the logarithms of the background's amplitude and smoothness."""
     score = (jnp.log(scales.smoothness) - SMOOTHNESS[0]) / SMOOTHNESS[1]
-    amplitude = scales.amplitude / problem.prior.background_scale
-    return jnp.log(amplitude) - amplitude - score**2 / 2
+    root = jnp.sqrt(scales.amplitude / problem.prior.background_scale)
+    return jnp.log(root) - root - score**2 / 2
 
 
 def _slice(key: Array, state: State, law: Law, gram: Gram, problem: SegmentProblem) -> Coefficients:
@@ -154,5 +146,6 @@ def _slice(key: Array, state: State, law: Law, gram: Gram, problem: SegmentProbl
         return tries + 1, angle, low, high
 
     angle = 2 * jnp.pi * place
-    angle = lax.while_loop(is_outside, shrink, (jnp.int32(0), angle, angle - 2 * jnp.pi, angle))[1]
+    first: tuple[Array, ...] = jnp.int32(0), angle, angle - 2 * jnp.pi, angle
+    angle = lax.while_loop(is_outside, shrink, first)[1]
     return jax.tree.map(lambda *parts: turned(angle, *parts), *ends)

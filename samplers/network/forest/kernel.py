@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from samplers.kernel import SweepKernel
 from samplers.network.forest.borders import move_borders
-from samplers.network.forest.conditional import Gram
-from samplers.network.forest.joint import State, move_jointly
-from samplers.network.forest.problem import Coefficients, Scales, SegmentProblem, Segments
+from samplers.network.forest.conditional import Gram, wave_root
+from samplers.network.forest.joint import move_jointly
+from samplers.network.forest.problem import Coefficients, Scales, SegmentProblem, Segments, State
 from samplers.random import gamma, light_key
 
 _SETTLING = 30  # the first sweeps of warm-up, in which the form of counts finds its place
@@ -48,7 +48,7 @@ class SegmentForest(SweepKernel):
 
     rounds: int = 2
     passes: int = 10
-    attempts: int = 4
+    attempts: int = 2
 
     def start(self, key: Array, problem: SegmentProblem) -> Position:
         """Begin with one segment a component. Cuts of random forests soon part the chains."""
@@ -73,24 +73,27 @@ class SegmentForest(SweepKernel):
         warming: Array,
     ) -> tuple[Position, dict[str, Array]]:
         keys = jax.random.split(light_key(key), 4)
-        (segments, coef, scales), gram, typical = position
-        response, settling = problem.response, warming & (iteration < _SETTLING)
-        segments = move_borders(
-            keys[0], segments, coef, scales.sigma2, problem, self.rounds, self.passes
-        )
+        (state, gram, typical), response = position, problem.response
+        family, settling = response.family, warming & (iteration < _SETTLING)
+        is_smooth = len(problem.spectrum) > 0
 
         def fresh_gram() -> Gram:
-            eta = problem.predictor(coef, segments.labels)
-            return Gram.of(response.form(keys[1], eta, typical, jnp.ones(())), problem)
+            eta = problem.predictor(state.coef, state.segments.labels)
+            return Gram.of(response.form(keys[0], eta, typical, jnp.ones(())), problem)
 
-        if response.family == "logistic":
-            gram = fresh_gram()
-        else:  # a Gaussian's is redone only at first, as the chain may come from other rows
-            is_stale = warming if response.family == "poisson" else iteration == 0
-            gram = lax.cond(is_stale, fresh_gram, lambda: gram)
-        rescales = ~(warming & (iteration < _FLAT)) & (len(problem.spectrum) > 0)
-        state = State(segments, coef, scales)
-        state = move_jointly(keys[2], state, gram, problem, self.attempts, rescales, ~settling)
+        root = None
+        if family == "gaussian":  # its form is fixed, but the chain may come from other rows
+            gram = lax.cond(iteration == 0, fresh_gram, lambda: gram)
+            root = wave_root(gram, state.scales, problem) if is_smooth else None
+        segments = move_borders(keys[1], state, gram, root, problem, self.rounds, self.passes)
+        state = state._replace(segments=segments)
+        if family != "gaussian":
+            gram = lax.cond(warming | (family == "logistic"), fresh_gram, lambda: gram)
+        root = wave_root(gram, state.scales, problem) if root is None else root
+        rescales = ~(warming & (iteration < _FLAT)) & is_smooth
+        state = move_jointly(
+            keys[2], state, gram, root, problem, self.attempts, rescales, ~settling
+        )
         eta = problem.predictor(state.coef, state.segments.labels)
         state = state._replace(scales=_draw_variances(keys[3], state, eta, problem))
         pace = jnp.where(settling, 0.5, warming * jnp.maximum(0.02, 3 / (iteration + 4)))

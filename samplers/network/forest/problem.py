@@ -19,11 +19,11 @@ SMOOTHNESS = (0.2, 0.4)  # the mean and the s.d. of its logarithm
 class SegmentPrior(NamedTuple):
     """The hyperparameters that ``bscc_models.models.segmented_glm`` describes."""
 
-    c: Any = 0.9
+    c: Any = 0.5
     min_size: Any = 0.0
     common_scale: Any = 2.5
     jump_scale: Any = 0.2
-    background_scale: Any = 0.3
+    background_scale: Any = 0.2
     noise_scale: Any = 0.01
 
 
@@ -51,6 +51,14 @@ class Segments(NamedTuple):
     count: Array  # type: ignore[assignment]
     parent: Array
     order: Array
+
+
+class State(NamedTuple):
+    """All that a chain samples."""
+
+    segments: Segments
+    coef: Coefficients
+    scales: Scales
 
 
 @dataclass(frozen=True)

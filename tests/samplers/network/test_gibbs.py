@@ -287,8 +287,10 @@ def test_the_classifier_gives_intervals_and_compiles_once(tmp_path):
     row = data.X[data.labels == 1].iloc[:1]
     grid = row.loc[row.index.repeat(601)].assign(x3=np.linspace(-1, 2, 601))
     brute = np.max((grid["x3"] + 1) * model.predict_proba(grid)[:, 1])
-    found = optimal_prices(model, row, "x3", -1.0, (-1, 2))["expected_profit"].iloc[0]
-    assert found == pytest.approx(brute, rel=1e-4)
+    found = optimal_prices(model, row, "x3", -1.0, (-1, 2)).iloc[0]
+    assert found["expected_profit"] == pytest.approx(brute, rel=1e-4)
+    limits = (found["price"] + 1) * model.mean_interval(row.assign(x3=found["price"]))[0]
+    np.testing.assert_allclose([found["profit_lower"], found["profit_upper"]], limits)
 
 
 @slow

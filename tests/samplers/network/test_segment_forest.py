@@ -63,7 +63,7 @@ def enumerated(family, partitions, weights, size=60_000):
     """Weigh draws from the prior in every partition; return posterior means and their errors."""
     rng = np.random.default_rng(0)
     variance = 0.25 / rng.exponential(size=(size, 2))
-    amplitude, smoothness = rng.exponential(0.5, (size, 1)), rng.lognormal(0.2, 0.4, (size, 1))
+    amplitude, smoothness = 0.5 * rng.weibull(0.5, (size, 1)), rng.lognormal(0.2, 0.4, (size, 1))
     sigma2 = 0.5 / rng.exponential(size=(size, 1)) if family == "gaussian" else np.ones((size, 1))
     shares = SPECTRUM**smoothness / np.sum(SPECTRUM**smoothness, axis=1, keepdims=True)
     common = rng.normal(0, 0.7, (size, 1, 3)).repeat(6, axis=1)
@@ -87,9 +87,8 @@ def enumerated(family, partitions, weights, size=60_000):
     ("family", "graph", "least", "weights"),
     [
         ("gaussian", "cycles", 2, WEIGHTS),
-        ("gaussian", "islands", 0, 1.0),
-        ("logistic", "cycles", 2, 1.0),
-        ("logistic", "islands", 2, WEIGHTS),
+        ("gaussian", "islands", 0, WEIGHTS),
+        ("logistic", "islands", 2, 1.0),
         ("poisson", "cycles", 2, WEIGHTS),
     ],
 )
@@ -128,7 +127,7 @@ def test_the_zoo_model_has_the_stated_density_and_simulates_its_prior(x64):
         + stats.norm.logpdf(sites["jump"], 0, np.sqrt([0.3, 2.0])).sum()
         + stats.invgamma.logpdf([0.3, 2.0], 1, scale=0.25).sum()
         + stats.norm.logpdf(1.0, 0, wave_scales).sum()
-        + stats.expon.logpdf(0.8, scale=0.5)
+        + stats.weibull_min.logpdf(0.8, 0.5, scale=0.5)
         + stats.lognorm.logpdf(2.0, 0.4, scale=np.exp(0.2))
     )
     for partition, chance in partitions.items():

@@ -1,0 +1,68 @@
+"""The posterior over segments, as a user meets it. Fits of one family share their shapes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from bscc_models import NetworkLassoRegressor, load
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")]
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame({"u": RNG.random(240), "v": RNG.random(240), "x": RNG.normal(20, 4, 240)})
+X["z"] = RNG.normal(size=240)
+LEFT = (X["u"] < 0.5).to_numpy()
+SLOPE = np.where(LEFT, -0.6, -0.1)
+ETA = SLOPE * (X["x"] - 20) + np.where(LEFT, 1, -1) + 0.5 * X["z"]
+SETTINGS = {"method": "forest", "num_chains": 2, "num_warmup": 300, "num_samples": 400}
+SETTINGS |= {"thinning": 2, "random_state": 0, "shared": "z", "cv": 2}
+
+
+def test_a_jump_is_found_with_its_doubt_in_the_users_units(tmp_path):
+    y = 100 + 10 * np.random.default_rng(1).normal(ETA, 0.4)
+    model = NetworkLassoRegressor(["u", "v"], **SETTINGS).fit(X, y)
+    assert model.n_clusters_ == model.n_clusters_probabilities_.idxmax() == 2
+    assert adjusted_rand_score(LEFT, model.labels_) > 0.9
+    doubtful = model.label_probabilities_ < 0.9
+    assert doubtful.any()
+    assert np.abs(X["u"][doubtful] - 0.5).max() < 0.15
+    assert np.ptp(model.coef_[:, 1]) < 1e-9
+    low, high = model.coef_interval(0.99)[:, 0].T
+    assert np.mean((low < 10 * SLOPE) & (high > 10 * SLOPE)) > 0.95
+    assert 12 < model.idata_["posterior"]["sigma2"].mean() < 21
+    low, high = model.predict_interval(X).T
+    assert 0.85 < np.mean((low < y) & (y < high)) < 0.97
+
+    across = pd.DataFrame({"u": np.linspace(0.3, 0.7, 41), "v": 0.5, "x": 12.0, "z": 0.0})
+    widths = np.diff(model.mean_interval(across)).ravel()
+    assert widths.max() > 45 > 15 > widths[[0, -1]].max()  # the two sides differ by 60
+    restored = load(model.save(tmp_path / "m.nc"))
+    np.testing.assert_array_equal(restored.predict(across), model.predict(across))
+    assert "likeliest numbers of segments: 2" in restored.report(tmp_path / "r.html").read_text()
+    assert model.checks_["passed"][1:].all()
+
+
+def test_smooth_data_are_said_to_have_no_segments():
+    y = np.random.default_rng(2).normal(2 * np.sin(3 * X["u"] + 2 * X["v"]) + 0.1 * X["x"], 0.4)
+    model = NetworkLassoRegressor(["u", "v"], **SETTINGS).fit(X, y)
+    assert model.n_clusters_probabilities_[1] > 0.8
+    assert "vary smoothly and have no segments" in model._repr_html_()
+
+
+def test_uneven_noise_fails_the_dispersion_check():
+    y = np.random.default_rng(3).normal(3 * ETA, np.where(LEFT, 0.1, 1.5))
+    model = NetworkLassoRegressor(["u", "v"], **SETTINGS).fit(X, y)
+    assert not model.checks_.set_index("check")["passed"]["dispersion across segments"]
+
+
+def test_counts_with_exposure_give_rates():
+    rng = np.random.default_rng(4)
+    years = rng.uniform(10, 300, 240)
+    counts = rng.poisson(years * np.exp(ETA - 4))
+    model = NetworkLassoRegressor(["u", "v"], family="poisson", **SETTINGS)
+    model.fit(X, counts, exposure=years)
+    assert adjusted_rand_score(LEFT, model.labels_) > 0.8
+    assert years @ model.predict(X) == pytest.approx(counts.sum(), rel=0.02)
+    assert np.median(np.abs(np.log(model.predict(X)) - ETA + 4)) < 0.15
+    assert -3 < model.log_likelihood().mean() < -1
