@@ -113,7 +113,7 @@ def _background(data: Observations, settings: Settings) -> tuple[np.ndarray, ...
 def _noise_prior(data: Observations, settings: Settings) -> NoisePrior:
     chance = {"independent": 0.0, "auto": _EXTRA_CHANCE, "correlated": 1.0}[settings.noise]
     extra = min(chance, _EXTRA_CHANCE)
-    # Counts that have noise at all are as likely to have it correlated as not.
+    # Real counts are overdispersed as often as not, and their noise as often correlated.
     tied = 0.5 if data.family != "gaussian" and settings.noise == "auto" else chance
     others = len(CORRELATIONS) - 1
     arrays: Any = (
@@ -123,4 +123,4 @@ def _noise_prior(data: Observations, settings: Settings) -> NoisePrior:
         OUTLIER_SHARES * (chance > 0),
         (1 / OUTLIER_SHARES) / (1 / OUTLIER_SHARES).sum(),
     )
-    return NoisePrior(*arrays, extra, chance, toll=_TOLL)  # type: ignore[call-arg]
+    return NoisePrior(*arrays, extra, tied, toll=_TOLL)  # type: ignore[call-arg]
