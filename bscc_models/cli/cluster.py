@@ -1,10 +1,15 @@
 """``bscc cluster``."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from bscc_models.cli.options import Output, Reading, Sampling, TablePath
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bscc_models.cli.job import Job
 
 _PRIORS = "laplace, neg, horseshoe or dirichlet_laplace"
 
@@ -23,7 +28,7 @@ def cluster(
     ] = None,
     formulation: Annotated[str | None, Option(metavar="NAME", help="calibrated or paper.")] = None,
     method: Annotated[
-        str | None, Option(metavar="NAME", help="auto, gibbs, or map (fast, no posterior).")
+        str | None, Option(metavar="NAME", help="auto, gibbs, or map (fast, no chains).")
     ] = None,
     graph: Annotated[
         str | None,
@@ -36,8 +41,8 @@ def cluster(
 ) -> None:
     """Find clusters of rows, and the columns that define them.
 
-    Every column of numbers is a feature unless it holds ids or is ignored. Missing cells are
-    imputed.
+    Every column of numbers is a feature unless it holds ids or is ignored. Text is left out,
+    unless --categorical names it or the table has no numbers. Missing cells are imputed.
 
     \b
     Example:
@@ -47,10 +52,11 @@ def cluster(
     import pandas as pd
 
     from bscc_models.cli.job import Job, labels_table
+    from bscc_models.cli.messages import show
     from bscc_models.graphs.graph import Graph
 
     job = Job("cluster", table, reading, output)
-    X = job.table.features(allow_missing=True)
+    X = _features(job)
     given = {"prior": prior, "feature_prior": feature_prior, "formulation": formulation}
     arguments: dict[str, object] = {
         name: None if value == "none" else value.replace("-", "_")
@@ -63,6 +69,7 @@ def cluster(
         job.note("Columns are standardised to the same spread (--no-standardize keeps their own).")
 
     from bscc_models import BayesianConvexClustering
+    from bscc_models.clustering.story import runners_up
 
     model = BayesianConvexClustering(
         n_clusters=clusters, standardize=standardize, **arguments, **sampling.arguments()
@@ -82,9 +89,32 @@ def cluster(
         },
         {
             "n_clusters": model.n_clusters_,
+            "n_clusters_probabilities": model.n_clusters_probabilities_.rename(str).to_dict(),
+            "resolutions": model.resolutions_[["n_clusters", "support"]].to_dict("records"),
+            "outliers": X.index[model.outliers_],
             "cluster_sizes": np.bincount(model.labels_),
             "n_features": X.shape[1],
             "selected_features": X.columns[model.selected_features_],
             "standardized": standardize,
         },
     )
+    show(runners_up(model))
+
+
+def _features(job: "Job") -> "pd.DataFrame":
+    """Return the numbers and the declared categories, or the text if there is nothing else."""
+    from bscc_models.errors import InputError
+
+    table = job.table
+    try:
+        return table.features(allow_missing=True, categories=True)
+    except InputError:
+        free = table.unused()
+        text = [name for name in free if not (table.is_numeric(name) or table.is_date(name))]
+        numbers = table.numeric(filter(table.is_numeric, free), allow_missing=True)
+        text = [name for name in text if 1 < table.levels(name).nunique() <= len(table) / 2]
+        if not text or (numbers.nunique().between(2, len(table) - 1)).any():
+            raise
+    table.categorical.extend(text)
+    job.note("The table has no measurements, so its text is taken as categories.")
+    return table.features(allow_missing=True, categories=True)

@@ -7,20 +7,30 @@ import numpy as np
 import pandas as pd
 from sklearn.base import ClusterMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from bscc_models.clustering.bayesian_fitted import FittedClustering
-from bscc_models.clustering.checks import clustering_checks
-from bscc_models.clustering.membership import label_rows
-from bscc_models.clustering.mode import find_mode
-from bscc_models.clustering.plan import make_plan
+from bscc_models.clustering.checks import (
+    bagged_checks,
+    bagged_verdict,
+    clustering_checks,
+    deciding_chains,
+)
+from bscc_models.clustering.columns import coded, column_kinds
+from bscc_models.clustering.evidence import fit_pilot
+from bscc_models.clustering.membership import count_probabilities
+from bscc_models.clustering.metric import filled
+from bscc_models.clustering.mode import EM_STEPS, find_mode
+from bscc_models.clustering.partition import Clusters, find_clusters
 from bscc_models.clustering.problem import check_priors, checked_feature_weights, given_graph
-from bscc_models.clustering.relevance import relevant_features
 from bscc_models.clustering.sampling import affordable, as_idata, sample, thinned_to_fit
+from bscc_models.clustering.source import table_graph
+from bscc_models.clustering.support import listed_levels
 from bscc_models.clustering.units import Units
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.inputs.frames import index_of
 from bscc_models.posterior.idata import pooled
-from bscc_models.posterior.verdict import Check
+from bscc_models.posterior.verdict import Check, Verdict, tabulate
 from bscc_models.report.story import Story
 from bscc_models.validation import (
     check_choice,
@@ -28,14 +38,13 @@ from bscc_models.validation import (
     warn_if_scales_differ,
 )
 
-_EM_STEPS = 10
-
 
 class BayesianConvexClustering(ClusterMixin, FittedClustering):
     """Clusters of rows, and the columns that define them, with probabilities.
 
     Every row has its own centre. A shrinkage prior fuses the centres of neighbouring rows, and
-    another pulls whole columns of centres to their mean (Shimamura and Kawano).
+    another pulls whole columns of centres to their mean (Shimamura and Kawano). The model is
+    fitted to many reweightings of the table, or bags, and the clusters are what recurs in them.
 
     Parameters
     ----------
@@ -47,19 +56,21 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
     formulation : {"calibrated", "paper"}
         ``"paper"`` is the model as printed, which is very sensitive to its hyperparameters.
     method : {"auto", "gibbs", "map"}
-        ``"map"`` takes the posterior mode of the scales and draws nothing. ``"auto"`` samples
+        ``"map"`` takes each bag's posterior mode, and runs no chain. ``"auto"`` samples
         unless that would take more than a few minutes.
     graph : Graph or "complete", optional
-        Which rows may fuse; its weights are the paper's w. By default a neighbour graph is learned.
+        Which rows may fuse; its weights are the paper's w. By default each bag learns its own.
     n_neighbors : int, optional
-        Of the learned graph. By default a few counts compete.
+        Of the learned graphs. By default it varies among the bags.
     feature_weights : array of shape (p,), optional
-        The paper's u: a larger weight shrinks a column harder.
+        The paper's u: a larger weight shrinks a column's centres harder.
     standardize : bool
         Give all columns the same spread first. Results stay on the data's own scale.
+    categorical : list of str or int, optional
+        Columns of numbers that are codes of categories. Text and category columns need no naming.
     read_out : {"auto", "cut", "mixture"}
-        Labels come from a cut of the fused graph. ``"auto"`` refines them by a Gaussian mixture
-        where one passes a predictive check.
+        A bag is divided along its fused graph, or into Gaussian clouds. ``"auto"`` weighs the two
+        by how well they recur and how many edges they cut.
     center_estimate : {"mean", "weighted"}
         The posterior mean, or the paper's weighted posterior mean.
     num_chains, num_warmup, num_samples, thinning, random_state, progress_bar
@@ -70,16 +81,28 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
     labels_ : ndarray of shape (n,)
         From 0, the largest cluster first.
     n_clusters_ : int
+    n_clusters_probabilities_ : Series
+        The share of `partition_draws` with each number of clusters.
+    resolutions_ : DataFrame
+        The levels that the data support, best first: ``n_clusters``, ``support`` and the evidence.
+    levels_ : DataFrame
+        The same for every level that was tried, in order.
     membership_probabilities_ : ndarray of shape (n, n_clusters_)
+    outliers_ : ndarray of bool, of shape (n,)
+        Rows that had no say in the clusters. Each bears its nearest cluster's label.
+    selected_features_, selection_probabilities_, feature_relevance_ : ndarray of shape (p,)
     centers_ : ndarray of shape (n, p)
-    selected_features_, feature_relevance_ : ndarray of shape (p,)
+        For a column of categories, the place of the most probable level in ``categories_``.
+    categories_ : dict
+        The levels of each column of categories.
     graph_ : Graph
+        That of the whole table, on which the centres are fitted.
     method_, read_out_ : str
         What ``"auto"`` came to.
     separation_ : Series
-        How well each number of clusters separates on ``graph_``.
+        How many times more the next level's clusters leak along the graph than each level's.
     idata_ : DataTree or None
-        Draws of ``sigma2``, ``edge_precision`` and ``feature_precision``.
+        The whole table's draws of ``sigma2``, ``edge_precision`` and ``feature_precision``.
 
     Examples
     --------
@@ -89,9 +112,8 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
     3
     """
 
-    n_clusters: int | None
     method: str
-    read_out: str
+    categorical: Any
 
     def __init__(
         self,
@@ -113,44 +135,53 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         thinning: int | None = None,
         random_state: Any = None,
         progress_bar: bool = False,
+        categorical: Any = None,
     ) -> None:
         self._keep_arguments(locals())
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of ``X``, of shape (n, p). NaN cells are imputed; ``y`` is ignored."""
-        values = self._fit_table(X, allow_missing=True, min_rows=2).values
-        self._check_arguments(len(values))
-        weights = checked_feature_weights(self.feature_weights, values.shape[1])
-        graph = None if self.graph is None else given_graph(self.graph, len(values), index_of(X))
-        units = Units.of(values, self.standardize)
+        kinds = column_kinds(X, self.categorical)
+        values = self._fit_table(coded(X, kinds), allow_missing=True, min_rows=2).values
+        self._check_arguments(*values.shape)
+        given = None if self.graph is None else given_graph(self.graph, len(values), index_of(X))
+        self.data_, (self.categories_, self.left_out_) = values, kinds
+        self.varying_, self.offset_, self.scale_, *_ = units = self._units
         if not self.standardize:
-            warn_if_scales_differ(values, self._feature_names(), "Pass standardize=True.")
-        scaled, n_edges = units.scaled(values), self._most_edges(len(values), graph)
-        self.method_, settings = self._choose_method(*scaled.shape, n_edges)
-        shrinkage = None if self.feature_prior is None else weights[units.varying]
+            numbers = np.where(units.n_levels > 0, 0, values)
+            warn_if_scales_differ(numbers, self._feature_names(), "Pass standardize=True.")
+        n_edges = self._most_edges(len(values), given)
+        self.method_, settings = self._choose_method(len(values), len(units.source), n_edges)
 
-        plan = make_plan(scaled, graph, self.n_neighbors, shrinkage, self.n_clusters)
-        self.data_, (self.varying_, self.offset_, self.scale_, _) = values, units
-        self.graph_, self.pilot_ = plan.choice.graph, plan.choice.pilot
+        placed = self._placed(given)
+        self.graph_ = given or table_graph(placed, self._neighbor_count(len(values)))
         strengths = self._fit_model(units, n_edges, settings)
-        seed = self.seed_ if self.method_ == "gibbs" else 0
-        members = label_rows(scaled, plan, strengths, graph, self.read_out, seed)
-        relevance, selected = relevant_features(scaled, members.labels, plan.metric.structured)
+        request = self._request(self.n_clusters, self.method_ == "gibbs", strengths)
+        clusters = find_clusters(placed, units.source, values.shape[1], request)
 
-        self.labels_, self.membership_probabilities_ = members.labels, members.probabilities
-        self.membership_draws_, self.read_out_ = members.draws, members.method
-        self.n_clusters_ = members.probabilities.shape[1]
-        self.separation_ = pd.Series(plan.choice.separation, name="separation")
-        self.metric_weights_ = units.widened(plan.metric.weights)
-        self.feature_relevance_ = units.widened(relevance)
-        self.selected_features_ = units.widened(selected | (self.feature_prior is None))
+        self.space_, self.metric_weights_ = placed.space, units.by_column(placed.metric.weights)
+        self._keep(clusters)
         if self.n_clusters not in (None, self.n_clusters_):
             message = f"n_clusters={self.n_clusters}, but the rows support only {self.n_clusters_}."
             warnings.warn(message, InputWarning, stacklevel=2)
         return self._conclude()
 
+    @property
+    def verdict_(self) -> Verdict:
+        """Whether to trust the clusters: a ``level``, a ``headline`` and the ``reasons``."""
+        check_is_fitted(self)
+        return bagged_verdict(self) if self._is_bagged else super().verdict_
+
+    @property
+    def checks_(self) -> pd.DataFrame:
+        """What the verdict rests on: a row of ``check``, ``value``, ``passed`` and ``advice``."""
+        check_is_fitted(self)
+        return (
+            tabulate(self._checks(), deciding_chains(self)) if self._is_bagged else super().checks_
+        )
+
     def _checks(self) -> list[Check]:
-        return clustering_checks(self)
+        return (bagged_checks(self) if self._is_bagged else []) + clustering_checks(self)
 
     def _story(self) -> Story:
         from bscc_models.clustering.story import describe
@@ -159,13 +190,14 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "labels_")
 
-    def _check_arguments(self, n: int) -> None:
+    def _check_arguments(self, n: int, p: int) -> None:
+        checked_feature_weights(self.feature_weights, p)
         check_priors(self.prior, self.feature_prior, self.formulation)
         check_choice("method", self.method, ("auto", "gibbs", "map"))
         check_choice("read_out", self.read_out, ("auto", "cut", "mixture"))
@@ -187,17 +219,33 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
 
     def _fit_model(self, units: Units, pad_to: int, settings: dict[str, Any]) -> np.ndarray:
         """Set the centres, σ² and any draws, and return the edges' precisions draw by draw."""
+        shrinkage = None if self.feature_prior is None else self._column_weights()
+        self.pilot_ = fit_pilot(filled(units.scaled(self.data_)), self.graph_, shrinkage)
         if self.method_ == "map":
             is_pilot = self.prior == "horseshoe" and self.feature_prior in ("horseshoe", None)
-            steps = 0 if is_pilot and self.formulation == "calibrated" else _EM_STEPS
+            steps = 0 if is_pilot and self.formulation == "calibrated" else EM_STEPS
             mode = find_mode(self.problem(), self.graph_, steps)
             self.idata_, self.centers_ = None, units.unscaled(mode.centers)
             self.sigma2_ = mode.sigma2 * units.noise**2
             return mode.edge_strength[None]
         weighted = self.center_estimate == "weighted"
         draws = sample(self.problem(pad_to), self.graph_, weighted, settings)
-        idata = as_idata(draws, self.data_, units, self._feature_names(), self.row_ids_)
+        idata = as_idata(draws, self.data_, units, self._model_columns(), self.row_ids_)
         self.centers_, self.center_draws_ = map(units.unscaled, (draws.centers, draws.last_centers))
         self.sigma2_ = float(pooled(idata, "sigma2").mean())
         self._set_posterior(idata, list(draws.scales))
         return draws.edge_strength
+
+    def _keep(self, clusters: Clusters) -> None:
+        shares = clusters.memberships.mean(axis=0, dtype=float)
+        self.membership_draws_ = clusters.memberships
+        self.membership_probabilities_ = shares / shares.sum(axis=1, keepdims=True)
+        self.labels_, self.n_clusters_ = shares.argmax(axis=1), shares.shape[1]
+        self.label_draws_, self.outliers_ = clusters.partitions, clusters.outliers
+        self.n_clusters_probabilities_ = counts = count_probabilities(clusters.partitions)
+        self.levels_, self.level_labels_ = clusters.table, clusters.level_labels
+        self.resolutions_, self.read_out_ = listed_levels(clusters.table), clusters.read_out
+        self.separation_ = clusters.table.set_index("n_clusters")["separation"].drop(1)
+        self.feature_relevance_, self.selection_probabilities_ = clusters.columns
+        selected = (self.n_clusters_ > 1) & (clusters.columns.chance > (1 - counts.get(1, 0)) / 2)
+        self.selected_features_ = self.varying_ & (selected | (self.feature_prior is None))

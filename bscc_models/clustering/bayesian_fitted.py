@@ -4,17 +4,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._arrays import evenly_spaced
 from bscc_models.clustering import path
+from bscc_models.clustering.bags import neighbor_range
 from bscc_models.clustering.centers import center_draws, row_log_likelihood
+from bscc_models.clustering.columns import Kinds, coded
 from bscc_models.clustering.evidence import Pilot
-from bscc_models.clustering.membership import vote
+from bscc_models.clustering.levels import by_size
+from bscc_models.clustering.membership import count_probabilities, vote, voters
 from bscc_models.clustering.metric import filled
-from bscc_models.clustering.problem import checked_feature_weights, clustering_problem
-from bscc_models.clustering.selection import neighbor_counts
+from bscc_models.clustering.partition import Request, find_clusters
+from bscc_models.clustering.problem import checked_feature_weights, clustering_problem, is_complete
+from bscc_models.clustering.source import Placed, place_rows
+from bscc_models.clustering.space import Space
 from bscc_models.clustering.units import Units
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import BayesianEstimator
@@ -23,10 +29,14 @@ from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.validation import check_choice, check_integer, check_memory, check_vector
 from samplers.clustering import ClusteringProblem
 
+_NEIGHBORS = 10  # of the whole table's graph
+
 
 class FittedClustering(BayesianEstimator):
-    """The queries of a clustering. The model sees ``(X - offset_)[:, varying_] / scale_``."""
+    """The queries of a clustering, which read only its arguments and fitted attributes."""
 
+    n_clusters: int | None
+    read_out: str
     prior: Any
     feature_prior: Any
     formulation: str
@@ -49,40 +59,75 @@ class FittedClustering(BayesianEstimator):
     membership_draws_: np.ndarray
     membership_probabilities_: np.ndarray
     idata_: Any
+    categories_: dict[str, list[str]]
+    left_out_: list[str]
+    space_: Space
+    labels_: np.ndarray
+    n_clusters_: int
+    label_draws_: np.ndarray
+    levels_: pd.DataFrame
+    level_labels_: np.ndarray
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return (m, n_clusters_) memberships of new rows, from their nearest fitted rows."""
-        points = self._points(self._new_table(X, allow_missing=True))
+        check_is_fitted(self)
+        table = coded(X, Kinds(self.categories_, self.left_out_))
+        points = self._points(self._new_table(table, allow_missing=True))
         known = self._points(self.data_)
         usable = ~np.isnan(known).all(axis=1)
-        return vote(filled(known)[usable], self.membership_probabilities_[usable], points)
+        return vote(voters(filled(known)[usable], points), self.membership_probabilities_[usable])
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the most probable cluster of each new row."""
         return self.predict_proba(X).argmax(axis=1)
 
-    def co_clustering(self, rows: Any = None) -> np.ndarray:
-        """Return the probability that each pair shares a cluster, among ``rows`` or all rows."""
+    def labels_at(self, k: int) -> np.ndarray:
+        """Return the labels at the level of ``k`` clusters, the largest first.
+
+        A level that is not in ``levels_`` is found afresh, without chains.
+        """
         check_is_fitted(self)
-        draws = self.membership_draws_ if rows is None else self.membership_draws_[:, rows]
-        n = draws.shape[1]
-        check_memory(8.0 * n * n, f"Co-clustering {n:,} rows", "Pass rows= to choose fewer.")
-        flat = draws.transpose(1, 0, 2).reshape(n, -1).astype(float)
-        together = flat @ flat.T
+        if check_integer("k", k, high=len(self.labels_)) == self.n_clusters_:
+            return self.labels_.copy()
+        if (tried := self.levels_["n_clusters"].to_numpy() == k).any():
+            return self.level_labels_[tried.argmax()].astype(np.int64)
+        placed = self._placed(None if self.graph is None else self.graph_)
+        request = self._request(k, False, self.pilot_.edge_strength[None])
+        found = find_clusters(placed, self._units.source, len(self.varying_), request)
+        if (count := found.memberships.shape[2]) < k:
+            raise InputError(f"k={k}, but the rows support only {count} clusters. Ask for fewer.")
+        return found.memberships.mean(axis=0).argmax(axis=1)
+
+    def partition_draws(self) -> np.ndarray:
+        """Return the (draw, n) partitions. Each numbers its own clusters from 0."""
+        check_is_fitted(self)
+        return self.label_draws_.astype(np.int32)
+
+    def co_clustering(self, rows: Any = None) -> np.ndarray:
+        """Return the share of draws in which each pair is together, among ``rows`` or all rows."""
+        check_is_fitted(self)
+        rows = slice(None) if rows is None else rows
+        n = len(self.labels_[rows])
+        check_memory(16.0 * n * n, f"Co-clustering {n:,} rows", "Pass rows= to choose fewer.")
+        draws = self.label_draws_ if self._is_bagged else self.membership_draws_
+        together = np.zeros((n, n))
+        for some in np.array_split(draws[:, rows], -(-len(draws) // 24)):
+            marks = np.eye(draws.max() + 1)[some] if self._is_bagged else some.astype(float)
+            flat = marks.transpose(1, 0, 2).reshape(n, -1)
+            together += flat @ flat.T
         together /= len(draws)
         np.fill_diagonal(together, 1)
         return np.minimum(together, 1, out=together)
 
     def problem(self, pad_to: int = 0) -> ClusteringProblem:
         """Return the fitted problem, in the model's units, for the zoo's models and kernels."""
-        weights = checked_feature_weights(self.feature_weights, len(self.varying_))
         return clustering_problem(
             self._units.scaled(self.data_),
             self.graph_,
             prior=self.prior,
             feature_prior=self.feature_prior,
             formulation=self.formulation,
-            feature_weights=weights[self.varying_],
+            feature_weights=self._column_weights(),
             pilot=self.pilot_,
             pad_to=pad_to,
         )
@@ -102,15 +147,16 @@ class FittedClustering(BayesianEstimator):
     def posterior_predictive(self, n_draws: int = 20) -> np.ndarray:
         """Return (n_draws, n, p) replicated tables, around each chain's last centres in turn."""
         sigma2, rng = self._scale_draws()["sigma2"], np.random.default_rng(self.seed_)
-        tables = self.center_draws_[np.arange(n_draws) % len(self.center_draws_)]
-        spread = np.sqrt(rng.choice(sigma2, (n_draws, 1, 1))) * self.scale_
-        tables[..., self.varying_] += spread * rng.normal(size=tables[..., self.varying_].shape)
-        return tables
+        units, last = self._units, np.arange(n_draws) % len(self.center_draws_)
+        centers = units.scaled(np.concatenate(self.center_draws_))
+        centers = centers.reshape(len(self.center_draws_), len(self.data_), -1)[last]
+        spread = np.sqrt(rng.choice(sigma2, (n_draws, 1, 1)))
+        return units.unscaled(centers + spread * rng.normal(size=centers.shape))
 
     def log_likelihood(self) -> xr.DataArray:
         """Return each row's log-likelihood given the other rows' centres: (chain, draw, row)."""
         cells = row_log_likelihood(self.problem(), self.graph_, self._scale_draws(), self.seed_)
-        cells -= ~np.isnan(self.data_[:, self.varying_]) @ np.log(self.scale_)
+        cells -= ~np.isnan(self.data_[:, self._units.source]) @ np.log(self._units.steps)
         return per_draw(self.idata_, cells, "X", "row", self.row_ids_)
 
     def cluster_path(
@@ -170,7 +216,64 @@ class FittedClustering(BayesianEstimator):
         """Return the number of edges that any learned graph is padded to, or the given graph's."""
         if self.graph is not None and given is not None:
             return given.n_edges
-        return n * min(self.n_neighbors or max(neighbor_counts(n)), n - 1)
+        return n * self._neighbor_count(n) if self._is_bagged or given is None else given.n_edges
+
+    def _neighbor_count(self, n: int) -> int:
+        return min(self.n_neighbors or min(neighbor_range(n)[1], _NEIGHBORS), n - 1)
+
+    def _placed(self, given: Graph | None) -> Placed:
+        """Put the rows in the space where they are compared."""
+        telling = None if given is None or is_complete(given) else given
+        units, select = self._units, self.feature_prior is not None
+        return place_rows(units.scaled(self.data_), units, select, telling, self.n_clusters or 1)
+
+    def _request(self, n_clusters: int | None, sampled: bool, strengths: np.ndarray) -> Request:
+        """Say how to find the clusters. A fit that samples nothing repeats, even without a seed."""
+        seed = self.seed_ if sampled or self.random_state is not None else 0
+        request = Request(n_clusters, self.n_neighbors, self.read_out, self.prior, sampled, seed)
+        if not self._shares_graph:
+            return request
+        if self.read_out == "auto" and self.graph is not None and not is_complete(self.graph_):
+            request = request._replace(read_out="cut")  # clouds would ignore the user's graph
+        return request._replace(graph=self.graph_, strengths=strengths)
+
+    @property
+    def _shares_graph(self) -> bool:
+        """Whether the bags take the whole table's graph and draws, in place of their own."""
+        return self.graph is not None or self.formulation == "paper"
+
+    @property
+    def _is_bagged(self) -> bool:
+        """False for a fit by version 0.1.0, which had one graph and one number of clusters."""
+        return "recurrence" in getattr(self, "levels_", ["recurrence"])
+
+    def _upgrade(self, stored: dict[str, Any]) -> None:
+        super()._upgrade(stored)
+        if "labels_" not in stored or "levels_" in stored:
+            return
+        self.categories_, self.left_out_ = {}, []
+        self.space_ = Space.straight(len(self.scale_))
+        self.label_draws_ = np.array([*map(by_size, self.membership_draws_.argmax(axis=2))])
+        self.n_clusters_probabilities_ = count_probabilities(self.labels_[None])
+        self.levels_ = pd.DataFrame({"n_clusters": [self.n_clusters_], "support": [np.nan]})
+        self.resolutions_, self.level_labels_ = self.levels_.copy(), self.labels_[None]
+        self.outliers_ = np.zeros(len(self.labels_), dtype=bool)
+        self.selection_probabilities_ = 1.0 * stored["selected_features_"]
+
+    def _needed_columns(self) -> dict[str, bool]:
+        names = (name for name in self._feature_names() if name not in self.left_out_)
+        return {name: name in self.categories_ for name in names}
+
+    def _column_weights(self) -> np.ndarray:
+        return checked_feature_weights(self.feature_weights, len(self.varying_))[self._units.source]
+
+    def _model_columns(self) -> list[str]:
+        """Name the model's columns; an indicator is ``column=level``."""
+        names = []
+        for name in self._feature_names()[self.varying_]:
+            levels = self.categories_.get(name, [])
+            names += [f"{name}={level}" for level in levels[len(levels) == 2 :]] or [name]
+        return names
 
     def _scale_draws(self) -> dict[str, np.ndarray]:
         """Return the stored draws with chains end to end, in the model's units."""
@@ -180,10 +283,11 @@ class FittedClustering(BayesianEstimator):
 
     @property
     def _units(self) -> Units:
-        noise = 1.0 if self.standardize else float(self.scale_[0])
-        return Units(self.varying_, self.offset_, self.scale_, noise)
+        n_levels = [len(self.categories_.get(name, [])) for name in self._feature_names()]
+        return Units.of(self.data_, np.array(n_levels), self.standardize)
 
     def _points(self, values: np.ndarray) -> np.ndarray:
         """Return rows in the metric of the graph, without the columns that do not count in it."""
-        weights = self.metric_weights_[self.varying_]
-        return (self._units.scaled(values) * weights)[:, weights > 0]
+        units = self._units
+        weights = self.metric_weights_[units.source]
+        return (self.space_.of_rows(units.scaled(values)) * weights)[:, weights > 0]

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import counted
 from bscc_models.clustering.checks import clustering_checks
+from bscc_models.clustering.columns import serial_dates
 from bscc_models.clustering.convex_path import Clustering, ConvexPath
 from bscc_models.clustering.stability import FAST_TOL, ConvexProblem, Tuned, draw_subsamples, tune
 from bscc_models.errors import InputError, InputWarning
@@ -17,7 +18,7 @@ from bscc_models.estimators.base import Estimator, draw_seed
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.weighted import kernel_graph
-from bscc_models.inputs.frames import index_of
+from bscc_models.inputs.frames import index_of, to_pandas
 from bscc_models.posterior.verdict import Check
 from bscc_models.report.story import Story
 from bscc_models.solvers.fusion.admm import warn_if_unfinished
@@ -124,6 +125,7 @@ class ConvexClustering(ClusterMixin, Estimator):
         """Cluster the rows of X, of shape (n, p)."""
         self._check_settings()
         values = self._fit_table(X).values
+        serial_dates(to_pandas(X), "it should hardly be a feature. Drop it, or rename it")
         self.data_, self.graph_ = values, self._graph(values, index_of(X))
         problem = self._problem()
         tuned = Tuned(self.gamma, self.feature_penalty, None, None)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bscc_models.clustering.spectrum import Spectrum, spectrum
+from bscc_models.clustering.spectrum import Analysis, Spectrum, spectrum
 from bscc_models.graphs.graph import Graph
 
 NOISE_FREEDOM = 1.0  # ν₀
@@ -35,7 +35,9 @@ class Pilot(NamedTuple):
     feature_exponent: np.ndarray
 
 
-def fit_pilot(X: np.ndarray, graph: Graph, feature_weights: np.ndarray | None) -> Pilot:
+def fit_pilot(
+    X: np.ndarray, graph: Graph, feature_weights: np.ndarray | None, spectrum: Analysis = spectrum
+) -> Pilot:
     """Fit centred columns on a graph; ``feature_weights`` of None means no column shrinkage."""
     prior_strength = graph.weights**2
     w, sigma2 = prior_strength, float(np.mean(X**2)) / 2

@@ -1,155 +1,97 @@
-"""Each row's cluster, with its probability, from draws of the edge precisions."""
+"""Draws of the partition, and each row's probabilities of the chosen clusters."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import cut_tree, linkage
-from sklearn.cluster import KMeans
-from sklearn.metrics import adjusted_rand_score
+import pandas as pd
+from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
 
-from bscc_models._arrays import group_means, thinned
-from bscc_models.clustering.cuts import affinity, assign, embed, indicators
-from bscc_models.clustering.metric import filled, some_rows
-from bscc_models.clustering.mixture import explains_gaps, fit_mixture, leading_components
-from bscc_models.clustering.plan import Plan, is_complete
-from bscc_models.graphs.graph import Graph
+from bscc_models.clustering.levels import Divider, Level, by_size, crossed
+from bscc_models.clustering.mixture import indicators
 
-REPLICATES = 32
-_MIXTURE_ROWS = 4000
-_ROWS_PER_COMPONENT = 30  # with fewer, the check of the mixture has little power
-_LEAST_AGREEMENT = 0.4  # adjusted Rand; below it the mixture is another answer, not a refinement
+N_DRAWS = 240
 _VOTERS = 10
 
 
-class Memberships(NamedTuple):
-    """Labels (n,), their probabilities (n, K), the replicates of those, and the read-out used."""
+class Pooled(NamedTuple):
+    """Partitions (draw, m), of which draw d is from bag d % B, and memberships (B, m, K)."""
 
-    labels: np.ndarray
-    probabilities: np.ndarray
-    draws: np.ndarray
-    method: str
+    partitions: np.ndarray
+    memberships: np.ndarray
 
 
-def label_rows(
-    X: np.ndarray, plan: Plan, strengths: np.ndarray, given: Graph | None, method: str, seed: int
-) -> Memberships:
-    """Read memberships from the edges' precisions (draw, n_edges). Incomplete rows get a vote."""
-    if method == "auto" and given is not None and not is_complete(given):
-        method = "cut"  # a mixture would ignore the user's graph
-    graph, rng = plan.choice.graph, np.random.default_rng(seed)
-    draws, method = read_out(graph, strengths, plan.points, plan.choice.n_clusters, method, rng)
-    known = (X * plan.metric.weights)[:, plan.metric.weights > 0]
-    incomplete = np.isnan(known).any(axis=1)
-    if incomplete.any() and given is None:
-        donors = ~incomplete if (~incomplete).mean() > 0.2 else ~np.isnan(known).all(axis=1)
-        flat = draws.transpose(1, 0, 2)[donors].reshape(donors.sum(), -1)
-        votes = vote(filled(known)[donors], flat, known[incomplete])
-        draws[:, incomplete] = votes.reshape(len(votes), len(draws), -1).swapaxes(0, 1)
-    draws = consensus(draws)
-    shares = draws.mean(axis=0, dtype=float)
-    return Memberships(shares.argmax(axis=1), shares / shares.sum(axis=1)[:, None], draws, method)
-
-
-def read_out(
-    graph: Graph,
-    strengths: np.ndarray,
-    points: np.ndarray,
-    n_clusters: int,
-    method: str,
+def pool_draws(
+    dividers: list[Divider],
+    levels: dict[int, Level],
+    chances: dict[int, float],
+    labels: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, str]:
-    """Return replicated memberships (replicate, n, K), and the method that gave them."""
-    n, pieces = len(points), graph.components()
-    if n_clusters == 1:
-        return np.ones((1, n, 1)), "cut"
-    drawn = np.array([affinity(draw) for draw in strengths[some_rows(len(strengths), 400)]])
-    vectors = None
-    if pieces.max() + 1 >= n_clusters:
-        labels = _merged(pieces, points, n_clusters)
-    else:
-        vectors = embed(graph.adjacency(drawn.mean(axis=0)), n_clusters)[1]
-        labels = assign(vectors)
+) -> Pooled:
+    """Draw partitions: a level by its chance, a bag, a way to divide it, and each row's cloud.
 
-    if method == "mixture" or (method == "auto" and n >= _ROWS_PER_COMPONENT * n_clusters):
-        refined = _by_mixture(leading_components(points), labels, method == "auto", rng)
-        if refined is not None:
-            return refined, "mixture"
-    if vectors is None:
-        return indicators(labels, n_clusters)[None], "cut"
-    chosen = thinned(drawn, REPLICATES)
-    return np.array([_by_cut(graph, draw, vectors, labels) for draw in chosen]), "cut"
-
-
-def consensus(replicates: np.ndarray) -> np.ndarray:
-    """Renumber clusters by falling size, and drop any that is no row's most probable one."""
-    labels = replicates.mean(axis=0).argmax(axis=1)
-    present, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
-    kept = replicates[:, :, present[np.lexsort((firsts, -sizes))]].astype(np.float32) + 1e-30
-    return kept / kept.sum(axis=2, keepdims=True)
+    A draw's cluster gives its rows to those of ``labels`` that it mostly holds. So a finer draw
+    confirms a row's cluster, and one that merges two clusters leaves the row between them.
+    """
+    n_bags, m, size = len(dividers), len(labels), labels.max() + 1
+    places = (np.arange(N_DRAWS) + 0.5) / N_DRAWS
+    counts = np.array(list(chances))[np.searchsorted(np.cumsum(list(chances.values())), places)]
+    partitions, memberships = np.empty((N_DRAWS, m), np.int32), np.zeros((n_bags, m, size))
+    for count in np.unique(counts):
+        draws, level = np.flatnonzero(counts == count), levels[count]
+        by_graph = (rng.permutation(len(draws)) + 0.5) / len(draws) < level.graph_share
+        for bag, cut in sorted({*zip(draws % n_bags, by_graph, strict=True)}):
+            own = (level.cut if cut else level.clouds).partitions[bag]
+            soft = indicators(own, count)
+            if not cut:
+                soft = level.mixtures[bag].memberships(dividers[bag].moments)
+            these, bounds = draws[(draws % n_bags == bag) & (by_graph == cut)], soft.cumsum(axis=1)
+            for draw in these:
+                partitions[draw] = by_size((bounds[:, :-1] < rng.random((m, 1))).sum(axis=1))
+            memberships[bag] += len(these) * soft @ _passed_on(labels, own, count)
+    memberships /= memberships.sum(axis=2, keepdims=True)
+    small = np.int8 if counts.max() < 128 else np.int32
+    return Pooled(partitions.astype(small), memberships.astype(np.float32))
 
 
-def vote(known: np.ndarray, memberships: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Give each point the memberships of its nearest known rows, weighted by 1 / distance².
+def count_probabilities(partitions: np.ndarray) -> pd.Series:
+    """Return the share of partitions (draw, n) that have each number of clusters."""
+    counts = pd.Series(partitions.max(axis=1).astype(int) + 1, name="n_clusters")
+    return counts.value_counts(normalize=True).sort_index().rename("probability")
+
+
+def voters(known: np.ndarray, points: np.ndarray) -> sparse.csr_array:
+    """Weight each point's nearest known rows by 1 / distance², to sum to 1: shape (m, n).
 
     Distances use the columns that a point has. With few of them many rows are about as near, so
-    an incomplete point weights its neighbours equally; with none, it gets the clusters' shares.
+    an incomplete point weights its neighbours equally; with none, it has no voters.
     """
-    votes = np.tile(memberships.mean(axis=0), (len(points), 1))
-    missing = np.isnan(points).mean(axis=1)
+    k, missing = min(_VOTERS, len(known)), np.isnan(points).mean(axis=1)
+    weights, nearest = np.zeros((len(points), k)), np.zeros((len(points), k), dtype=int)
     for rows, metric in (
         (missing == 0, "euclidean"),
         ((missing > 0) & (missing < 1), "nan_euclidean"),
     ):
         if rows.any():
-            search = NearestNeighbors(n_neighbors=min(_VOTERS, len(known)), metric=metric)
-            distances, nearest = search.fit(known).kneighbors(points[rows])
-            weights = 1 / (distances**2 + 1e-12 * np.mean(known**2))
-            weights[missing[rows] > 0] = 1
-            weights /= weights.sum(axis=1, keepdims=True)
-            votes[rows] = np.einsum("nv,nvk->nk", weights, memberships[nearest])
+            search = NearestNeighbors(n_neighbors=k, metric=metric).fit(known)
+            distances, nearest[rows] = search.kneighbors(points[rows])
+            near = 1 / (distances**2 + 1e-12 * np.mean(known**2) + 1e-300)
+            near[missing[rows] > 0] = 1
+            weights[rows] = near / near.sum(axis=1, keepdims=True)
+    starts = k * np.arange(len(points) + 1)
+    return sparse.csr_array((weights.ravel(), nearest.ravel(), starts), (len(points), len(known)))
+
+
+def vote(weights: sparse.csr_array, memberships: np.ndarray) -> np.ndarray:
+    """Average the voters' memberships (n, K). A point without voters gets the clusters' shares."""
+    votes = weights @ memberships
+    votes[weights.sum(axis=1) == 0] = memberships.mean(axis=0)
     return votes
 
 
-def _merged(pieces: np.ndarray, points: np.ndarray, n_clusters: int) -> np.ndarray:
-    """The graph says nothing about how its pieces relate, so join those with the nearest means."""
-    if pieces.max() + 1 == n_clusters:
-        return pieces
-    means = group_means(points.T, pieces).T
-    return cut_tree(linkage(means, "ward"), n_clusters).ravel()[pieces]
-
-
-def _by_cut(
-    graph: Graph, weights: np.ndarray, vectors: np.ndarray, labels: np.ndarray
-) -> np.ndarray:
-    """Cut one draw, then let each row's neighbours vote on just under half of its membership."""
-    size, adjacency = vectors.shape[1], graph.adjacency(weights)
-    own = indicators(assign(embed(adjacency, size, vectors)[1], labels), size)
-    votes = adjacency @ own + 1e-12 * own
-    return 0.51 * own + 0.49 * votes / votes.sum(axis=1, keepdims=True)
-
-
-def _by_mixture(
-    Z: np.ndarray, labels: np.ndarray, check: bool, rng: np.random.Generator
-) -> np.ndarray | None:
-    """Refine the cut by a mixture, refitted to Bayesian-bootstrap weights; None if it fails."""
-    size, rows = labels.max() + 1, some_rows(len(Z), _MIXTURE_ROWS)
-    sample, cut = Z[rows], labels[rows]
-    starts = (cut, KMeans(size, n_init=3, random_state=0).fit_predict(sample))
-    fits = [fit_mixture(sample, indicators(start, size)) for start in starts]
-    # On a line the graph is a chain, whose cut falls at a chance gap and has no shape to defend.
-    reference = starts[1] if Z.shape[1] == 1 else cut
-    for mixture in sorted(fits, key=lambda fit: -fit.log_likelihood(sample)):
-        memberships = mixture.memberships(sample)
-        refined = memberships.argmax(axis=1)
-        if len(np.unique(refined)) < size:
-            continue
-        if check and (
-            adjusted_rand_score(reference, refined) < _LEAST_AGREEMENT
-            or not explains_gaps(mixture, sample, size)
-        ):
-            continue
-        bootstrap = rng.exponential(size=(REPLICATES, len(sample)))
-        refits = (fit_mixture(sample, memberships, 8, weights) for weights in bootstrap)
-        return np.array([refit.memberships(Z).astype(np.float32) for refit in refits])
-    return None
+def _passed_on(labels: np.ndarray, own: np.ndarray, count: int) -> np.ndarray:
+    """Return (count, K) shares. Cubing keeps a few border rows from counting as a merger."""
+    table = np.zeros((labels.max() + 1, count))
+    table[:, : own.max() + 1] = crossed(labels, own[None])[0]
+    held = (table / table.sum(axis=1, keepdims=True)).T ** 3 + 1e-30
+    return held / held.sum(axis=1, keepdims=True)

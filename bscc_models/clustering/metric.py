@@ -21,20 +21,30 @@ class Metric(NamedTuple):
     structured: np.ndarray
 
 
-def learn_metric(X: np.ndarray, observed: np.ndarray | None = None) -> Metric:
-    """Set aside the columns that look like noise, and weight the rest by their smoothness."""
-    rng = np.random.default_rng(0)
-    rows = some_rows(len(X), _ROWS)
-    X = X[rows]
-    blind = X if observed is None else _filled_at_random(X, observed[rows], rng)
-    structured = structured_columns(blind) | wide_columns(X)
-    if not structured.any() or X.shape[1] <= _FEW_COLUMNS:
-        return Metric(_reweighted(X, np.ones(X.shape[1])), structured)
-    weights = _reweighted(X, structured.astype(float))
+def learn_metric(
+    X: np.ndarray, observed: np.ndarray, source: np.ndarray, steps: np.ndarray
+) -> Metric:
+    """Set aside the columns that look like noise, and weight the rest by their smoothness.
+
+    The indicators that have one ``source`` stand or fall together, and have one weight. Values
+    are spread over their ``steps`` first, or a column of few values would always look smooth.
+    """
+    rng, rows = np.random.default_rng(0), some_rows(len(X), _ROWS)
+    X = X[rows] - X[rows].mean(axis=0)
+    blind = X if observed.all() else _filled_at_random(X, observed[rows], rng)
+    numbers = (np.equal(blind, blind.min(axis=0)) | np.equal(blind, blind.max(axis=0))).mean(0) < 1
+    found = structured_columns(blind, source)
+    if numbers.any():
+        found[numbers] |= wide_columns(X[:, numbers])
+    structured, X = np.isin(source, source[found]), X + steps * rng.uniform(-0.5, 0.5, X.shape)
+    if not structured.any() or len(np.unique(source)) <= _FEW_COLUMNS:
+        return Metric(_reweighted(X, np.ones(X.shape[1]), source), structured)
+    weights = _reweighted(X, structured.astype(float), source)
     if not structured.all():
         graph = Graph.knn(X[:, structured] * weights[structured], usual_neighbors(len(X)))
-        structured[~structured] = smooth_columns(blind[:, ~structured], graph)
-        weights = _reweighted(X, structured.astype(float))
+        found[~structured] = smooth_columns(blind[:, ~structured], graph)
+        structured = np.isin(source, source[found])
+        weights = _reweighted(X, structured.astype(float), source)
     return Metric(weights, structured)
 
 
@@ -64,13 +74,17 @@ def _filled_at_random(X: np.ndarray, observed: np.ndarray, rng: np.random.Genera
     return blind
 
 
-def _reweighted(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _reweighted(X: np.ndarray, weights: np.ndarray, source: np.ndarray) -> np.ndarray:
     """Replace each positive weight by its column's R² against the neighbours' mean."""
     used = weights > 0
-    X, weights = X[:, used], weights.copy()
+    X, weights, source = X[:, used], weights.copy(), source[used]
+
+    def pooled(cells: np.ndarray) -> np.ndarray:
+        return np.bincount(source, cells.sum(axis=0))[source]
+
     for _ in range(_ROUNDS):
         neighbors = nearest_neighbors(X * weights[used], usual_neighbors(len(X)))[1]
-        local = sum(X[rows] for rows in neighbors.T)
-        size = np.linalg.norm(X, axis=0) * np.linalg.norm(local, axis=0)
-        weights[used] = np.maximum((X * local).sum(axis=0) / np.maximum(size, 1e-300), 0.03) ** 2
+        local = sum((X[rows] for rows in neighbors.T), np.zeros_like(X))
+        size = np.sqrt(pooled(X**2) * pooled(local**2))
+        weights[used] = np.maximum(pooled(X * local) / np.maximum(size, 1e-300), 0.03) ** 2
     return weights

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from bscc_models.clustering.evidence import NO_SHRINKAGE
-from bscc_models.clustering.spectrum import Leverages, spectrum
+from bscc_models.clustering.spectrum import Analysis, Leverages, spectrum
 from bscc_models.graphs.graph import Graph
 from samplers.clustering import ClusteringProblem, Factors
 from samplers.clustering.state import LARGEST_PRECISION
 from samplers.scales import ScalePrior
 
+EM_STEPS = 10
 _BLOCK = 256  # factors are maximised this many at a time, so that one program serves every graph
 
 
@@ -24,7 +25,9 @@ class Mode(NamedTuple):
     sigma2: float
 
 
-def find_mode(problem: ClusteringProblem, graph: Graph, steps: int) -> Mode:
+def find_mode(
+    problem: ClusteringProblem, graph: Graph, steps: int, spectrum: Analysis = spectrum
+) -> Mode:
     """Make EM steps from the reference values, with the centres as the missing data."""
     X, edges, features = np.asarray(problem.X), problem.edges, problem.features
     w, v = np.asarray(edges.weight**2 * edges.reference), np.full(X.shape[1], NO_SHRINKAGE)

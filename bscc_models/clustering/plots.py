@@ -12,6 +12,7 @@ from sklearn.decomposition import PCA
 
 from bscc_models._arrays import group_means
 from bscc_models.clustering.checks import SURE, certainty
+from bscc_models.clustering.levels import crossed
 from bscc_models.report.style import ACCENT, INK, MUTED, axes, label_colors, literal
 
 _MOST_IN_LEGEND, _MOST_IN_HEAT_MAP, _MOST_TRACKS = 12, 600, 500
@@ -32,6 +33,10 @@ def plot_clusters(model: Any, ax: Axes | None = None) -> Axes:
         ax.scatter(x[unsure], y[unsure], s=2.5 * size, c="none", edgecolors=INK, linewidths=0.7)
         text = f"under {SURE:.0%} sure ({unsure.sum():,})"
         handles.append(Line2D([], [], color=INK, marker="o", mfc="none", ls="", label=text))
+    if (far := getattr(model, "outliers_", np.zeros(0, dtype=bool))).any():
+        handles.append(
+            ax.scatter(x[far], y[far], c=INK, marker="x", label=f"outliers ({far.sum():,})")
+        )
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
@@ -71,16 +76,22 @@ def plot_cluster_profiles(model: Any, ax: Axes | None = None, top: int = 15) -> 
     """Draw each cluster's mean of the most relevant features, coloured by its standard score."""
     ax = axes(ax)
     order = np.argsort(-relevance(model), kind="stable")[:top]
-    means, scores = (table[:30, order].T for table in profiles(model))
+    names, (means, scores) = model._feature_names()[order], (t[:, order] for t in profiles(model))
+    for at, name in enumerate(names.copy()):
+        if levels := getattr(model, "categories_", {}).get(name):  # show its most telling level
+            shares, _, spreads = level_shares(model, order[at])
+            level = np.abs(spreads).max(axis=0).argmax()
+            names[at] = f"{name} is {levels[level]}"
+            means[:, at], scores[:, at] = shares[:, level], spreads[:, level]
+    means, scores = means[:30].T, scores[:30].T
     image = ax.imshow(scores, cmap="RdBu_r", vmin=-2.5, vmax=2.5, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="standard score")
-    ax.set_yticks(np.arange(len(order)), [literal(name) for name in model._feature_names()[order]])
+    ax.set_yticks(np.arange(len(order)), [literal(name) for name in names])
     ax.set(xticks=np.arange(means.shape[1]), xlabel="cluster")
     if means.shape[1] <= 10:
         for (row, column), mean in np.ndenumerate(means):
-            text = f"{mean:,.0f}" if 100 <= abs(mean) < 1e7 else f"{mean:.3g}"
             color = "white" if abs(scores[row, column]) > 1.5 else INK
-            ax.text(column, row, text, ha="center", va="center", color=color, size=8)
+            ax.text(column, row, rounded(mean), ha="center", va="center", color=color, size=8)
     return ax
 
 
@@ -113,6 +124,18 @@ def profiles(model: Any) -> tuple[np.ndarray, np.ndarray]:
     return means, (means - values.mean(axis=0)) / _spread(values)
 
 
+def level_shares(model: Any, column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a category's shares in each cluster (K, levels) and overall, and standard scores."""
+    counts = crossed(model.labels_, completed(model)[None, :, column].astype(int))[0]
+    shares, overall = counts / counts.sum(axis=1, keepdims=True), counts.sum(axis=0) / counts.sum()
+    return shares, overall, (shares - overall) / np.sqrt(overall * (1 - overall) + 1e-12)
+
+
+def rounded(value: float) -> str:
+    """Write a number to about three digits."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
 def relevance(model: Any) -> np.ndarray:
     """Return the model's relevances, or else the share of each variance that clusters explain."""
     if hasattr(model, "feature_relevance_"):
@@ -134,12 +157,18 @@ def _projection(model: Any, ax: Axes) -> Callable[[np.ndarray], np.ndarray]:
     if len(used) == 1:
         ax.set(xlabel=names[0], ylabel="row")
         return lambda rows: np.column_stack([rows[:, used[0]], np.arange(len(rows))])
-    if len(used) == 2 or len(values) < 3 or not np.ptp(values[:, used], axis=0).any():
+    if len(used) == 2 or len(values) < 3 or np.count_nonzero(np.ptp(values[:, used], axis=0)) < 2:
         ax.set(xlabel=names[0], ylabel=names[1])
         return lambda rows: rows[:, used[:2]]
-    scale = _spread(values[:, used]) if getattr(model, "standardize", False) else 1.0
-    pca = PCA(2, random_state=0).fit(values[:, used] / scale)
+    units = getattr(model, "_units", None)
+
+    def as_fitted(rows: np.ndarray) -> np.ndarray:
+        return (
+            rows[:, used] if units is None else units.scaled(rows)[:, np.isin(units.source, used)]
+        )
+
+    pca = PCA(2, random_state=0).fit(as_fitted(values))
     first, second = pca.explained_variance_ratio_
     ax.set_xlabel(f"first principal component ({first:.0%} of the variance)")
     ax.set_ylabel(f"second ({second:.0%})")
-    return lambda rows: pca.transform(rows[:, used] / scale)
+    return lambda rows: pca.transform(as_fitted(rows))

@@ -123,6 +123,11 @@ def given_graph(graph: Any, n: int, ids: Any = None) -> Graph:
     return graph
 
 
+def is_complete(graph: Graph) -> bool:
+    """Whether the graph joins every pair, and so says nothing about which rows are close."""
+    return 2 * graph.n_edges == graph.n_nodes * (graph.n_nodes - 1)
+
+
 def checked_feature_weights(weights: Any, p: int) -> np.ndarray:
     """Return one positive weight per column; all 1 if not given."""
     if weights is None:

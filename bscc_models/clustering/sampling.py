@@ -69,17 +69,17 @@ def sample(
 
 
 def as_idata(
-    draws: Draws, values: np.ndarray, units: Units, names: np.ndarray, ids: np.ndarray
+    draws: Draws, values: np.ndarray, units: Units, names: list[str], ids: np.ndarray
 ) -> xr.DataTree:
     """Lay the draws out for ArviZ, with σ² on the user's scale."""
     return to_datatree(
         {**draws.scales, "sigma2": draws.scales["sigma2"] * units.noise**2},
         sample_stats={name: a * units.noise**2 for name, a in draws.stats.items()},
-        observed_data={"X": values[:, units.varying]},
+        observed_data={"X": units.expanded(values)},
         dims={
             "edge_precision": ["edge"],
             "feature_precision": ["feature"],
             "X": ["row", "feature"],
         },
-        coords={"feature": names[units.varying], "row": ids},
+        coords={"feature": names, "row": ids},
     )

@@ -18,10 +18,14 @@ _NULL_SAMPLES = 1000
 _VALLEY_ROWS = 2000
 
 
-def structured_columns(X: np.ndarray) -> np.ndarray:
-    """Mark the columns that depend on another one, or have more than one mode."""
+def structured_columns(X: np.ndarray, source: np.ndarray | None = None) -> np.ndarray:
+    """Mark the columns that depend on another one, or have more than one mode.
+
+    Indicators of one ``source`` exclude each other, which is no structure.
+    """
+    source = np.arange(X.shape[1]) if source is None else source
     rng = np.random.default_rng(0)
-    tests = (_correlation_test(X), _grid_test(X, rng), valley_test(X, rng))
+    tests = (_correlation_test(X, source), _grid_test(X, source, rng), valley_test(X, rng))
     return np.any([discoveries(p_values) for p_values in tests], axis=0)
 
 
@@ -101,7 +105,7 @@ def _valley_null(n: int) -> tuple[float, float]:
     return stats.gumbel_r.fit(depths) if depths.any() else (np.inf, 1.0)
 
 
-def _correlation_test(X: np.ndarray) -> np.ndarray:
+def _correlation_test(X: np.ndarray, source: np.ndarray) -> np.ndarray:
     """Bonferroni p-value of each column's largest rank correlation with another."""
     n, p = X.shape
     if p < 2 or n < 8:
@@ -112,12 +116,12 @@ def _correlation_test(X: np.ndarray) -> np.ndarray:
     largest = np.empty(p)
     for first in range(0, p, _BLOCK):
         block = np.abs(scores[:, first : first + _BLOCK].T @ scores) / n
-        np.fill_diagonal(block[:, first:], 0)
+        block[source[first : first + _BLOCK, None] == source] = 0
         largest[first : first + _BLOCK] = block.max(axis=1)
     return (p - 1) * stats.beta.sf(largest**2, 0.5, (n - 2) / 2)
 
 
-def _grid_test(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _grid_test(X: np.ndarray, source: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Bonferroni p-value of each column's largest χ² with another, on a grid of quantiles."""
     n, p = X.shape
     bins = min(8, int(np.sqrt(n / 5)))
@@ -130,7 +134,7 @@ def _grid_test(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         counts += marks.T @ marks
     expected = np.outer(counts.diagonal(), counts.diagonal()) / n
     chi2 = ((counts - expected) ** 2 / expected).reshape(p, bins, p, bins).sum(axis=(1, 3))
-    np.fill_diagonal(chi2, 0)
+    chi2[source[:, None] == source] = 0
     return (p - 1) * stats.chi2.sf(chi2.max(axis=1), (bins - 1) ** 2)
 
 

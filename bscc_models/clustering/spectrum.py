@@ -1,6 +1,7 @@
 """What the pilot needs to know about a weighted Laplacian L: exactly, or by random probes."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from samplers.gaussian.sparse import GraphPrecision
 
 DENSE_ROWS = 1200
 _PROBES = 40
+_SMOOTHING_STEPS = 10
 _FOREST_NODES = 4e6  # nodes × forests
 _TRACE_PROBES = 8
 _LANCZOS_STEPS = 30
@@ -59,6 +61,9 @@ class Spectrum:
     def exponents(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return q and r for the calibrated prior. No set of edges gets more than it governs."""
         return self.edge_leverages(v).prior, self.column_leverages(v).prior
+
+
+Analysis = Callable[[np.ndarray, Graph, np.ndarray], Spectrum]
 
 
 def spectrum(X: np.ndarray, graph: Graph, w: np.ndarray) -> Spectrum:
@@ -131,6 +136,39 @@ class Probed(Spectrum):
         """A probed leverage that is too high lets its precision run away; a forest's cannot."""
         n_forests = int(np.clip(_FOREST_NODES / len(self.X), 40, 1000))
         return forest_leverages(np.asarray(self.layout.edges), self.w, v, len(self.X), n_forests)
+
+
+class Local(Spectrum):
+    """From each node's own edges alone, for the bags, whose columns all have one v.
+
+    An edge's leverage is taken with every other node of the graph short-circuited. That can only
+    lower it, so the posterior is proper, and on a neighbour graph it is close.
+    """
+
+    def __init__(self, X: np.ndarray, graph: Graph, w: np.ndarray) -> None:
+        self.X, self.w, self.edges, self.adjacency = X, w, graph.edges, graph.adjacency(w)
+        self.nodes, self.masses = self.adjacency.sum(axis=1), np.ones(len(X))
+
+    def squares(self, v: np.ndarray) -> np.ndarray:
+        return (self.X * (self.X - self.centers(v))).sum(axis=0)[:, None]
+
+    def centers(self, v: np.ndarray) -> np.ndarray:
+        return self._smoothed
+
+    def edge_leverages(self, v: np.ndarray) -> Leverages:
+        others = np.maximum(self.nodes[self.edges.T] - self.w, 0) + v[0]
+        prior, posterior = (
+            len(v) * self.w / (self.w + a * b / (a + b)) for a, b in (others, others + 1)
+        )
+        return Leverages(prior, prior - posterior)
+
+    @cached_property
+    def _smoothed(self) -> np.ndarray:
+        """Jacobi steps towards (L + I)⁻¹ X. Only the gaps between neighbours need to settle."""
+        centers, inverse = self.X, 1 / (1 + self.nodes[:, None])
+        for _ in range(_SMOOTHING_STEPS):
+            centers = 0.2 * centers + 0.8 * inverse * (self.X + self.adjacency @ centers)
+        return centers
 
 
 @jax.jit

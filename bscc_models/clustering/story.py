@@ -10,7 +10,9 @@ from bscc_models._wording import counted, listing
 from bscc_models.clustering import plots
 from bscc_models.clustering.checks import SURE, certainty
 from bscc_models.clustering.dendrogram import plot_dendrogram
-from bscc_models.clustering.plots import completed, profiles, relevance
+from bscc_models.clustering.level_tree import plot_levels, shown_levels
+from bscc_models.clustering.marks import describe_clusters, outlier_table
+from bscc_models.clustering.plots import completed, relevance
 from bscc_models.report.story import Section, Story, cautions
 
 _MOST_CELLS_ON_PATH = 200_000
@@ -19,28 +21,52 @@ _MOST_ROWS_ON_PATH = 1500
 
 def describe(model: Any) -> Story:
     """Tell how many clusters there are, what sets them apart, and how sure each row is."""
-    sampled = getattr(model, "idata_", None) is not None
+    sampled, bagged = getattr(model, "idata_", None) is not None, _is_bagged(model)
     limits = []
-    if sampled:
+    if bagged:
+        limits.append(
+            "The probabilities say how often an answer recurs when rows and columns are "
+            "reweighted. Groups that recur need not be the kinds that you care about."
+        )
+    elif sampled:
         limits.append(
             "The probabilities take the number of clusters, and the graph of neighbouring rows, "
             "as given. Where these came from the same data, the true uncertainty is larger."
         )
     return Story(
         title=f"{counted(model.n_clusters_, 'cluster')} in {counted(len(model.labels_), 'row')}",
-        answer=_answer(model, sampled),
-        sections=_sections(model, sampled),
+        answer=_answer(model, sampled or bagged),
+        sections=_sections(model, sampled or bagged),
         cautions=cautions(model),
         limits=limits,
         predictive=partial(_predictive, model) if sampled else None,
     )
 
 
-def _answer(model: Any, sampled: bool) -> list[str]:
+def runners_up(model: Any) -> str:
+    """Say how well the chosen number of clusters and its closest rivals are supported."""
+    support = model.resolutions_.set_index("n_clusters")["support"]
+    own = model.levels_.set_index("n_clusters")["support"].get(model.n_clusters_, 0.0)
+    rivals = support.drop(model.n_clusters_, errors="ignore")[:3]
+    others = ", ".join(f"{counted(k, 'cluster')} ({_percent(s)})" for k, s in rivals.items())
+    text = f"Support for {counted(model.n_clusters_, 'cluster')}: {_percent(own)}."
+    return f"{text} Runners-up: {others}." if others else text
+
+
+def _percent(share: float) -> str:
+    return "under 1%" if share < 0.005 else "over 99%" if share >= 0.995 else f"{share:.0%}"
+
+
+def _is_bagged(model: Any) -> bool:
+    return getattr(model, "_is_bagged", False)
+
+
+def _answer(model: Any, probable: bool) -> list[str]:
     if model.n_clusters_ == 1:
         if model.n_clusters == 1:
             return ["One cluster was asked for, so every row is in it."]
-        return ["The fit found no groups: the rows are best described as one cluster."]
+        answer = ["The fit found no groups: the rows are best described as one cluster."]
+        return answer + _doubts(model)
     sizes = [f"{size:,}" for size in np.bincount(model.labels_)]
     origin = "as asked" if model.n_clusters == model.n_clusters_ else "a number that the fit chose"
     if getattr(model, "gamma", None) is not None:
@@ -49,7 +75,7 @@ def _answer(model: Any, sampled: bool) -> list[str]:
         f"The rows fall into {model.n_clusters_:,} clusters ({origin}), of "
         f"{listing(sizes, 10, quote=False)} rows."
     ]
-    if sampled:
+    if probable:
         unsure = int(np.sum(certainty(model) < SURE))
         answer[0] += (
             f" {counted(unsure, 'row')} could well belong to another cluster; the rest are at "
@@ -65,19 +91,27 @@ def _answer(model: Any, sampled: bool) -> list[str]:
     if len(selected) > 1 and selected.any():
         share = "all" if selected.all() else f"{selected.sum():,} of the"
         answer.append(f"The clusters rest on {share} {len(selected):,} features, led by {leaders}.")
-    return answer
+    return answer + _doubts(model)
 
 
-def _sections(model: Any, sampled: bool) -> list[Section]:
+def _doubts(model: Any) -> list[str]:
+    if not _is_bagged(model):
+        return []
+    far = int(model.outliers_.sum())
+    aside = f" {counted(far, 'outlier')}, far from all other rows, had no say in the clusters."
+    return [runners_up(model) + aside * (far > 0)]
+
+
+def _sections(model: Any, probable: bool) -> list[Section]:
     n, p = model.data_.shape
-    rings = " Rings mark rows that could well belong elsewhere." if sampled else ""
+    rings = " Rings mark rows that could well belong elsewhere." if probable else ""
     flat = " Clusters that overlap here may be apart in other directions." if p > 2 else ""
     sections = [
         Section(
             "Clusters",
-            f"Each dot is a row.{rings}{flat}",
+            f"Each dot is a row.{rings}{flat} The table sets each cluster against all rows.",
             partial(plots.plot_clusters, model),
-            _cluster_table(model, sampled),
+            _cluster_table(model, probable),
         )
     ]
     if model.n_clusters_ > 1:
@@ -90,7 +124,9 @@ def _sections(model: Any, sampled: bool) -> list[Section]:
                 size=(7.5, max(2.6, 1 + 0.27 * min(p, 15))),
             )
         )
-    if sampled and model.n_clusters_ > 1:
+    if _is_bagged(model):
+        sections += _levels(model)
+    if probable and model.n_clusters_ > 1:
         sections += _uncertainty(model)
     shown = "the 20 most relevant features" if p > 20 else "each feature"
     sections.append(
@@ -113,6 +149,25 @@ def _sections(model: Any, sampled: bool) -> list[Section]:
         if hasattr(type(model), "path_"):
             text = "The same path as a tree: two branches join at the penalty that fuses them."
             sections.append(Section("Dendrogram", text, partial(plot_dendrogram, model)))
+    return sections
+
+
+def _levels(model: Any) -> list[Section]:
+    sections, depth = [], len(shown_levels(model))
+    if depth > 1:
+        text = (
+            "The best-supported numbers of clusters, as a tree. A dot is a cluster, with its "
+            "number of rows. The figure on a split is the share of draws that make it. In the "
+            "table, recurrence is the agreement between reweighted tables, weakest that of the "
+            "least stable cluster, and valley how clearly the rows thin out between the two "
+            "closest, in standard errors."
+        )
+        table = model.resolutions_[["n_clusters", "support", "recurrence", "weakest", "valley"]]
+        draw, size = partial(plot_levels, model), (7.5, 0.8 + 0.75 * depth)
+        sections.append(Section("Groups within groups", text, draw, table.round(2), size))
+    if model.outliers_.any():
+        text = "These rows lie far from all others. Each bears the label of its nearest cluster."
+        sections.append(Section("Outliers", text, table=outlier_table(model)))
     return sections
 
 
@@ -143,19 +198,12 @@ def _uncertainty(model: Any) -> list[Section]:
     return sections
 
 
-def _cluster_table(model: Any, sampled: bool) -> pd.DataFrame:
-    sizes, names = np.bincount(model.labels_), model._feature_names()
+def _cluster_table(model: Any, probable: bool) -> pd.DataFrame:
+    sizes = np.bincount(model.labels_)
     table = pd.DataFrame({"cluster": np.arange(len(sizes)), "rows": sizes})
-    if sampled:
+    if probable:
         table["mean probability"] = np.bincount(model.labels_, certainty(model)) / sizes
-
-    def traits(scores: np.ndarray) -> str:
-        marked = [j for j in np.argsort(-np.abs(scores))[:3] if abs(scores[j]) > 0.5]
-        return ", ".join(f"{'high' if scores[j] > 0 else 'low'} {names[j]}" for j in marked) or "–"
-
-    return table.assign(
-        traits=[traits(row) for row in profiles(model)[1] * model.selected_features_]
-    )
+    return table.assign(**{"marked by": describe_clusters(model)})
 
 
 def _predictive(model: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "plot_dendrogram": ".clustering.dendrogram",
         "plot_feature_relevance": ".clustering.plots",
         "plot_fused_lasso": ".regions.fused_story",
+        "plot_levels": ".clustering.level_tree",
         "plot_outliers": ".regions.part_plots",
         "plot_part": ".regions.part_plots",
         "plot_predictive_check": "chains",

@@ -23,6 +23,7 @@ RECORDS = {
     "NEG": "samplers.scales:NEG",
     "Pilot": "bscc_models.clustering.evidence:Pilot",
     "Places": "bscc_models.graphs.places:Places",
+    "Space": "bscc_models.clustering.space:Space",
 }
 
 

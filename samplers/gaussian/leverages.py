@@ -6,6 +6,8 @@ which is its leverage (Kirchhoff). Each tree is one term of det(L + v I), so any
 gives exponents that keep the prior proper. An estimate by random probes does not.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +54,7 @@ def _count_slots(
     """Count how often each node leaves by each of its slots, in forests by Wilson's algorithm."""
     n = len(starts) - 1
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         node, exits, stream = state
         stream, uniform, _ = two_uniforms(stream)
         first, last = get(starts, node), get(starts, node + 1) - 1
@@ -67,14 +69,14 @@ def _count_slots(
         slot = lax.while_loop(lambda span: span[0] < span[1], halve, (first, last))[0]
         return get(others, slot), put(exits, node, slot), stream
 
-    def attach(forest: Array, start: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attach(forest: Array, start: Array, state: Any) -> Any:
         """Walk until the forest is met. The last exit from each node is the walk without loops."""
         joined, exits, counts, stream = state
         _, exits, stream = lax.while_loop(
             lambda s: get(joined, s[0]) < forest, step, (start, exits, stream)
         )
 
-        def keep(path: tuple[Array, ...]) -> tuple[Array, ...]:
+        def keep(path: Any) -> Any:
             slot = get(exits, path[0])
             return get(others, slot), put(path[1], path[0], forest), add(path[2], slot, 1)
 
@@ -83,7 +85,7 @@ def _count_slots(
         )
         return joined, exits, counts, stream
 
-    def grow(forest: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def grow(forest: Array, state: Any) -> Any:
         state = put(state[0], jnp.int32(n), forest), *state[1:]
         return repeat(n, lambda start, inner: attach(forest, start, inner), state)
 

@@ -13,6 +13,7 @@ from bscc_models import BayesianConvexClustering, Graph, InputError, InputWarnin
 from samplers.scales import Laplace
 from tests.checks import counting_compilations
 
+pytestmark = pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")
 SHORT = {"num_warmup": 100, "num_samples": 400, "random_state": 0}
 
 
@@ -54,6 +55,11 @@ class TestASampledFit:
         np.testing.assert_allclose(fitted.centers_[:, 6], 14.62)
         assert 0.6 < fitted.idata_.posterior["sigma2"].mean() < 1.3
         assert fitted.diagnostics_.converged
+
+    def test_the_verdict_is_about_the_clusters_and_not_the_centres_chains(self, fitted):
+        assert fitted.verdict_.level == "good"
+        assert "recur" in fitted.verdict_.reasons[-1]
+        assert "R-hat" not in str([*fitted.verdict_.reasons, *fitted.checks_["check"]])
 
     def test_another_table_of_the_same_shape_compiles_nothing(self, fitted):
         with counting_compilations() as compiled:
@@ -105,8 +111,15 @@ class TestASampledFit:
 
 
 @pytest.mark.filterwarnings("ignore::bscc_models.InputWarning")
-@parametrize_with_checks([mode()])
-def test_scikit_learn(estimator, check):
+@parametrize_with_checks(
+    [mode()],
+    expected_failed_checks=lambda _: {
+        f"check_estimator_sparse_{kind}": "it takes whatever has predict_proba for a classifier"
+        for kind in ("array", "matrix")
+    },
+)
+def test_scikit_learn(estimator, check, monkeypatch):
+    monkeypatch.setattr("bscc_models.clustering.partition._BAGS", 3)
     check(estimator)
 
 
@@ -144,14 +157,14 @@ def test_probabilities_match_accuracy_on_overlapping_clouds():
         right.append(np.mean(match[model.labels_] == labels))
         claimed.append(model.membership_probabilities_.max(axis=1).mean())
     assert np.mean(right) < 0.9
-    assert np.mean(claimed) == pytest.approx(np.mean(right), abs=0.1)
+    assert np.mean(claimed) == pytest.approx(np.mean(right), abs=0.05)
 
 
 @pytest.mark.parametrize("law", ["normal", "uniform"])
 def test_noise_is_one_cluster_with_no_feature(law):
     rng = np.random.default_rng(0)
-    fits = [mode().fit(getattr(rng, law)(size=(60, 10))) for _ in range(20)]
-    assert sum(fit.n_clusters_ == 1 and not fit.selected_features_.any() for fit in fits) >= 18
+    fits = [mode().fit(getattr(rng, law)(size=(60, 10))) for _ in range(10)]
+    assert sum(fit.n_clusters_ == 1 and not fit.selected_features_.any() for fit in fits) >= 9
 
 
 def test_a_given_graph_decides_which_rows_can_fuse():

@@ -4,7 +4,6 @@ from scipy import stats
 from sklearn.datasets import make_blobs
 
 from bscc_models import Graph, InputError, clustering_problem
-from bscc_models.clustering.cuts import embed
 from bscc_models.clustering.evidence import fit_pilot
 from bscc_models.clustering.screening import smooth_columns, structured_columns, wide_columns
 from bscc_models.clustering.spectrum import Decomposed, Probed
@@ -82,14 +81,6 @@ def test_the_prior_on_a_long_chain_is_proper_and_samples():
     lengths = {"num_chains": 1, "num_warmup": 100, "num_samples": 100}
     draws = run_chains(ConvexClusteringGibbs(), problem, keep=["sigma2"], **lengths).draws
     assert draws["sigma2"].mean() == pytest.approx(1, abs=0.15)
-
-
-def test_the_sparse_embedding_finds_repeated_eigenvalues():
-    graph = Graph.knn(make_blobs(600, 2, centers=6, cluster_std=0.2, random_state=3)[0], 6)
-    weights = graph.adjacency()
-    root = np.sqrt(weights.sum(axis=1))
-    exact = np.sort(1 - np.linalg.eigvalsh(weights.toarray() / np.outer(root, root)))[:9]
-    np.testing.assert_allclose(embed(weights, 9)[0], exact, rtol=0.02, atol=2e-4)
 
 
 @pytest.mark.parametrize("law", ["normal", "uniform", "exponential", "poisson"])

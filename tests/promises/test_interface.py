@@ -38,6 +38,7 @@ def test_every_module_imports_and_finds_the_names_that_moved_out_of_it(release):
         for name in names.split()
         if name in defined and not hasattr(modules[path], name)
     ]
+    lost.remove("bscc_models.solvers.pilot.selection:choose")  # deleted; another has its name
     assert lost == [], "add these to samplers/old_names.py"
 
 
