@@ -36,7 +36,7 @@ def clustering_checks(model: Any) -> list[Check]:
             "share of uncertain rows",
             unsure,
             unsure <= 0.25,
-            f"{unsure:.0%} of the rows are uncertain, so the clusters overlap. Try fewer "
+            f"{unsure:.0%} of the rows are uncertain: the clusters overlap or may merge. Try fewer "
             "clusters, and carry the probabilities into any later analysis.",
         ),
         Check(

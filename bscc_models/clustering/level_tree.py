@@ -13,8 +13,9 @@ _MOST_LEVELS, _MOST_LABELLED = 5, 14
 
 
 def shown_levels(model: Any) -> list[int]:
-    """Return one cluster, the chosen number and the best-supported others, in order."""
-    return sorted({1, model.n_clusters_, *model.resolutions_["n_clusters"][: _MOST_LEVELS - 1]})
+    """Return one cluster, the chosen number, and the best probable or firm others, in order."""
+    supported = model.resolutions_.query("support >= 0.01 or (weakest >= 0.9 and valley >= 2)")
+    return sorted({1, model.n_clusters_, *supported["n_clusters"][: _MOST_LEVELS - 1]})
 
 
 def plot_levels(model: Any, ax: Axes | None = None) -> Axes:

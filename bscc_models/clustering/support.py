@@ -131,7 +131,7 @@ def _shares(levels: pd.DataFrame, n: int) -> np.ndarray:
     peaks and then falls, the clusters are such clouds, and that evidence gets a say.
     """
     gain = levels["gain"].to_numpy()
-    say = 0.4 * expit(np.minimum(gain.max() - gain[-3:].max() - 4, 20) / 0.4)
+    say = 0.4 * expit(np.minimum(gain.max() - gain[-3:].max() - 1.5, 20) / 0.3)
     return (1 - say) * softmax(_scores(levels, n) / 1.25) + say * softmax(gain / 2)
 
 

@@ -8,6 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import bscc_models
 from bscc_models import BayesianConvexClustering, ConvexClustering, InputWarning
+from bscc_models.cli.app import run
 from bscc_models.clustering.marks import describe_clusters
 from bscc_models.clustering.units import Units
 
@@ -120,3 +121,27 @@ def test_convex_clustering_warns_of_a_spreadsheets_dates():
     X = pd.DataFrame({"x": np.arange(20.0), "date": 45000 + np.arange(20)})
     with pytest.warns(InputWarning, match="'date' seems to hold dates"):
         ConvexClustering(n_clusters=2).fit(X)
+
+
+@pytest.mark.slow
+def test_a_sampled_fit_of_categories_has_named_indicators_and_replicates_of_levels(tmp_path):
+    lengths = {"num_chains": 2, "num_warmup": 20, "num_samples": 20, "random_state": 0}
+    model = BayesianConvexClustering(standardize=True, categorical=["code"], **lengths)
+    model.fit(survey())
+    assert adjusted_rand_score(LABELS, model.labels_) > 0.9
+    assert {"colour=red", "owns=yes", "age"} < set(model.idata_.posterior["feature"].values)
+    assert set(model.posterior_predictive(3)[..., 0].ravel()) == {0, 1, 2}
+    assert model.verdict_.level == "fair"
+    assert "the clusters do not rest on them" in model.report(tmp_path / "r.html").read_text(
+        "utf-8"
+    )
+
+
+def test_the_command_takes_text_only_when_there_is_nothing_else(tmp_path, capsys):
+    for name, columns in (("text", ["colour", "owns"]), ("both", ["colour", "age"])):
+        survey()[columns].dropna().to_csv(tmp_path / f"{name}.csv", index=False)
+        table, out = str(tmp_path / f"{name}.csv"), str(tmp_path / name)
+        assert run(["cluster", table, "--method", "map", "--out", out]) == 0
+        used = pd.read_csv(tmp_path / name / "features.csv")["feature"].tolist()
+        assert used == (columns if name == "text" else ["age"])
+        assert "Support for" in capsys.readouterr().out
