@@ -17,10 +17,11 @@ from bscc_models import Graph, TLoHoDenoiser
 from bscc_models.regions.misfit import fails
 from bscc_models.studies.maps import simulate_field
 
-SEEDS = range(100, 110)
+SEEDS = range(100, 106)
+SHORT = {"num_chains": 2, "num_samples": 600}
 SLICES = (
     *("dlpfc_151507", "dlpfc_151673", "merfish_09", "starmap_visual"),
-    *("dlpfc_151669", "starmap_bz5"),  # set aside while the method was chosen
+    *("dlpfc_151669", "starmap_bz5"),
 )
 FIELDS = (  # the patch, the field's standard deviation, and the noise that is asked for
     ("disc", 0.0, "auto"),
@@ -43,15 +44,15 @@ def fields() -> None:
         rows = []
         for seed in SEEDS:
             y, labels, graph = three_signals(patch, swell, seed)
-            model = TLoHoDenoiser(graph, noise=noise, random_state=0).fit(y)
+            model = TLoHoDenoiser(graph, noise=noise, random_state=0, **SHORT).fit(y)
+            is_right = model.n_clusters_ == labels.max() + 1
+            is_flagged = any(fails(name, *pair) for name, pair in model.fit_statistics_.items())
             rows.append(
                 {
-                    "right number": model.n_clusters_ == labels.max() + 1,
+                    "right number": is_right,
                     "adjusted Rand": adjusted_rand_score(labels, model.labels_),
-                    "converged": model.diagnostics_.converged,
-                    "a check fails": any(fails(n, *s) for n, s in model.fit_statistics_.items()),
-                    "wrong and good": model.verdict_.level == "good"
-                    and model.n_clusters_ != labels.max() + 1,
+                    "a check fails": is_flagged,
+                    "wrong, and no check fails": not (is_right or is_flagged),
                 }
             )
         show([pd.DataFrame(rows).mean().to_dict()], f"patch {patch}, field {swell}, noise {noise}")
@@ -85,7 +86,7 @@ def tissue(*names: str) -> None:
         show([row], name)
 
 
-def image(side: str = "96") -> None:
+def image(side: str = "60") -> None:
     """Nine discs of three colours on grey, under noise as large as the contrast of one channel."""
     size, rng = int(side), np.random.default_rng(0)
     row, column = np.mgrid[0 : 3 : size * 1j, 0 : 3 : size * 1j].clip(max=2.999)

@@ -157,7 +157,7 @@ class TLoHoDenoiser(TLoHo):
         values, weights = parts["regions"], np.ones(len(self.labels_))
         if self.family == "gaussian":
             values = self.y_fit_ - parts["covariates"] - parts["background"]
-            weights = self.exposure_ * (1 - self.outliers_)
+            weights = self.exposure_
         draws = pooled(self.idata_, "labels")
         return group_regions(k, values, weights, draws, self.labels_, self.graph_)
 

@@ -19,10 +19,12 @@ from bscc_models.validation import check_integer
 
 _MOST_DRAWS, _MOST_ENTRIES = 100, 5_000_000
 _SURE = 0.4  # nats from the draws, within which the point partition's regions are kept whole
-_SMOOTHING_ROUNDS = 6
+_HUBER_ROUNDS, _HUBER_LIMIT = 3, 1.5  # the limit is in median lengths of a residual
+_KEPT_RESIDUAL = 0.7  # unsure regions leave part of the pattern to noise that is correlated
+_NODES_A_ROUND, _MOST_ROUNDS = 25, 12  # of smoothing, by the nodes that a kind has on average
 _MUCH_NEARER = 3.0
 _MOST_FITTED = 5000  # nodes that k-means is fitted to
-_TRACE = 1e-12  # the weight of an outlier or a missing cell, which counts where there is no other
+_TRACE = 1e-12  # the weight of a missing cell, which counts where there is no other
 
 
 class _Averager(NamedTuple):
@@ -58,7 +60,8 @@ def group_regions(
 
     Each node gets the mean of the data in its region, averaged over the draws, and k-means groups
     those means. The regions of a sure point partition stay whole. Otherwise the kinds' borders
-    are not bound to the point partition's, and the means are first smoothed along the graph.
+    are not bound to the point partition's, and what is grouped is the means with most of the
+    residuals, smoothed along the graph.
 
     Parameters
     ----------
@@ -66,21 +69,16 @@ def group_regions(
     values : (p,) or (p, d)
         What the regions are to explain; NaN where missing.
     weights : (p,)
-        Of the nodes; 0 at outliers.
+        The nodes' precisions.
     draws, point : (n_draws, p), (p,)
         Partitions into regions.
     graph : Graph
     """
     k, n_regions = check_integer("k", k, high=len(point)), int(point.max()) + 1
     draws = thinned(draws, int(np.clip(_MOST_ENTRIES // len(point), 8, _MOST_DRAWS)))
-    values = values.reshape(len(point), -1)
-    weights = ~np.isnan(values) * (weights / (weights.max() or 1.0))[:, None] + _TRACE
-    values = np.nan_to_num(values - np.nanmedian(values, axis=0))
-    averager, even = _Averager.of(draws), np.ones((len(point), 1))
-    means = averager.at_nodes(values, weights)
-    trust = np.minimum(weights / np.median(weights[weights >= weights.mean()]), 1.0)
-    tamed = means + trust * (values - means)
-    metric = _noise_metric(tamed, graph)
+    averager = _Averager.of(draws)
+    means, residuals = _robust_means(values.reshape(len(point), -1), weights, averager, graph)
+    kept = means + _KEPT_RESIDUAL * residuals
     if k > n_regions:
         warnings.warn(
             f"The fit has {counted(n_regions, 'region')}, too few for {k} kinds. These kinds "
@@ -88,28 +86,50 @@ def group_regions(
             ModelWarning,
             stacklevel=3,
         )
-        kinds = _smooth_kinds(k, (means + tamed) @ metric, graph)
+        kinds = _smooth_kinds(k, kept, graph)
     elif expected_loss(point, draws, "vi") < _SURE:
-        centres = _Averager.of(point[None]).in_regions(means @ metric, even)
+        centres = _Averager.of(point[None]).in_regions(means, np.ones((len(point), 1)))
         kinds = _k_means(k, centres, np.bincount(point)).labels_[point]
     else:
-        kinds = _sharpened(_smooth_kinds(k, means @ metric, graph), means @ metric, averager)
+        kinds = _sharpened(_smooth_kinds(k, kept, graph), means, averager)
     return pd.factorize(kinds)[0]
+
+
+def _robust_means(
+    values: np.ndarray, weights: np.ndarray, averager: _Averager, graph: Graph
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the regions' means at each node and the clipped residuals, with the noise whitened.
+
+    The weights are Huber's, from a start that trusts no value far beyond its signal's range.
+    """
+    seen, (low, centre, high) = ~np.isnan(values), np.nanquantile(values, [0.1, 0.5, 0.9], axis=0)
+    values, weights = np.nan_to_num(values - centre), weights[:, None] / weights.max()
+    usual = np.ma.median(np.ma.masked_equal(np.abs(values), 0), axis=0).filled(1.0)
+    values = values / np.maximum(high - low, usual)
+    trust = 1 / np.maximum(np.abs(values).max(axis=1, keepdims=True), 1.0) ** 2
+    for _ in range(_HUBER_ROUNDS):
+        means = averager.at_nodes(values, trust * (seen * weights + _TRACE))
+        residuals = seen * (values - means)
+        clipped = trust * residuals
+        metric = _noise_metric(means + clipped, graph)
+        lengths = np.linalg.norm(residuals @ metric, axis=1, keepdims=True)
+        limit = _HUBER_LIMIT * np.median(lengths[seen.any(axis=1)]) + _TRACE
+        trust = limit / np.maximum(lengths, limit)
+    return means @ metric, clipped @ metric
 
 
 def _noise_metric(values: np.ndarray, graph: Graph) -> np.ndarray:
     """Return the matrix that whitens the differences between neighbours."""
-    scales = np.where(values.any(axis=0), np.abs(values).max(axis=0), 1.0)
-    steps = np.diff(values[graph.edges] / scales, axis=1)[:, 0]
+    steps = np.diff(values[graph.edges], axis=1)[:, 0]
     covariance = steps.T @ steps / max(len(steps), 1)
     covariance += np.diag(1e-3 * np.diag(covariance) + 1e-18)
-    return linalg.inv(linalg.cholesky(covariance)) / scales[:, None]
+    return linalg.inv(linalg.cholesky(covariance))
 
 
 def _smooth_kinds(k: int, means: np.ndarray, graph: Graph) -> np.ndarray:
     """Group smoothed means. Far ones are drawn in, or extreme patches would take the kinds."""
     walk = (graph.adjacency() > 0) + sparse.eye_array(len(means))
-    for _ in range(_SMOOTHING_ROUNDS):
+    for _ in range(min(len(means) // (k * _NODES_A_ROUND) + 1, _MOST_ROUNDS)):
         means = walk @ means / walk.sum(axis=1)[:, None]
     means = means - means.mean(axis=0)
     squares = np.sum(means**2, axis=1, keepdims=True)

@@ -12,13 +12,15 @@ from bscc_models.posterior.idata import pooled
 from bscc_models.regions.maps import root_times
 from bscc_models.regions.route import Observations, Parts, Sampled, Settings
 from bscc_models.regions.sampling import check_room
-from bscc_models.regions.signals_problem import OUTLYING, Prepared, prepare
+from bscc_models.regions.signals_problem import Prepared, prepare
 from samplers.runner import run_chains
 from samplers.signals import SignalKernel
 
 _SWEEPS_A_BLOCK = 250
 _MOST_KEPT = 500  # draws a chain
 _KEPT_ENTRIES = 5e6  # a chain's draws × the numbers in each
+_NOISELESS = 0.1  # below this mean square a source is constant, and only its prior gives it noise
+_OUTLYING = 2.5
 _DIMS = {
     "intercept": ["signal"],
     "sigma2": ["signal"],
@@ -66,7 +68,9 @@ def sample(data: Observations, settings: Settings) -> Sampled:
     chains = run_chains(kernel, prepared.problem, **run)
     draws = _on_users_scale(chains.draws, prepared, data)
     inflations = np.asarray(prepared.problem.prior.inflations)
-    outliers = (inflations > OUTLYING)[draws["inflation"]].mean(axis=(0, 1))
+    seen = ~np.isnan(data.y).all(axis=1)
+    each = (inflations[row] for row in draws["inflation"].reshape(-1, n_nodes))
+    outliers = seen * np.mean([_is_outlier(inflation) for inflation in each], axis=0)
     correlated = bool((draws["correlation"] > 0).any(axis=-1).mean() > 0.5)
     found = {
         "noise that is correlated along the graph": correlated,
@@ -101,7 +105,8 @@ def replicate(
     replicates = []
     for draw in _draws(idata, data, rows):
         sources = rng.normal(draw.centre, draw.precision**-0.5)
-        scale = np.where(draw.inflation > OUTLYING, 1.0, draw.inflation) / np.sqrt(data.exposure)
+        usual = np.where(_is_outlier(draw.inflation), np.median(draw.inflation), draw.inflation)
+        scale = usual / np.sqrt(data.exposure)
         replicates.append(draw.mean + scale[:, None] * sources @ np.linalg.inv(draw.unmixing))
     return np.array(replicates)
 
@@ -114,16 +119,22 @@ def scores(
     for draw in _draws(idata, data, rows):
         sources = zip(draw.correlation, draw.noise.T, strict=True)
         white = np.column_stack([root_times(laplacian, rho, 1.0, each) for rho, each in sources])
-        whitened.append(np.where(missing | (draw.inflation > OUTLYING)[:, None], np.nan, white))
+        white[:, np.mean(white**2, axis=0) < _NOISELESS] = np.nan
+        whitened.append(np.where(missing | _is_outlier(draw.inflation)[:, None], np.nan, white))
     return np.array(whitened)
+
+
+def _is_outlier(inflation: np.ndarray) -> np.ndarray:
+    """Compare with the median node, since a quiet minority may be the one that is not inflated."""
+    return inflation > _OUTLYING * np.median(inflation)
 
 
 def _run_length(work: float, entries: int) -> dict[str, int]:
     """Return default lengths: large problems get fewer sweeps, and keep fewer of them."""
-    sweeps = int(np.clip(round(5e6 / work / _SWEEPS_A_BLOCK), 1, 8)) * _SWEEPS_A_BLOCK
+    sweeps = int(np.clip(round(4e6 / work / _SWEEPS_A_BLOCK), 1, 6)) * _SWEEPS_A_BLOCK
     kept = int(np.clip(_KEPT_ENTRIES / entries, 50, _MOST_KEPT))
     return {
-        "num_warmup": max(sweeps // 2, 250),
+        "num_warmup": max(sweeps // 3, 250),
         "num_samples": sweeps,
         "thinning": -(-sweeps // kept),
     }

@@ -15,11 +15,12 @@ from samplers.signals import Guess, SignalPrior, SignalProblem, Signals
 
 INFLATIONS = np.array([1.0, 1.6, 2.6, 5.0, 12.0, 40.0, 300.0, 1e4, 1e7, 1e12, 1e40])
 INFLATION_COUNTS = np.array([20.0, 0.2, 0.2, 0.1, 0.1, 0.1, 0.03, 0.03, 0.01, 0.01, 0.01])
-OUTLYING = 2.5  # a node whose noise is inflated by more is an outlier
 MOST_SIGNALS = 128  # a sweep takes d⁴ operations
 _CORRELATED_CHANCE = 0.2  # that the noise of any source is
 _VAGUE, _FIXED = 1e5, 1e-6  # prior deviations of coefficients, in units of the noise
+_FIRST_INFLATION = 2.5  # of a node that is only just wild
 _LEAST_SPREAD = 0.05
+_SMALL = 1000  # nodes
 
 
 class Prepared(NamedTuple):
@@ -79,6 +80,8 @@ def prepare(data: Observations, settings: Settings) -> Prepared:
     )
     layout = topology(n_nodes, graph.edges, settings.weights)
     problem = SignalProblem(layout, Signals.of(y, columns, weights), prior, guess)
+    if n_nodes <= _SMALL:  # the sweep's other steps cost about the same whatever the size
+        problem = problem._replace(recuts=3 * problem.recuts)
     return Prepared(problem, centre, unit, weight, scales)
 
 
@@ -103,7 +106,7 @@ def _first_look(
     np.fmin.at(lowest, edges, np.column_stack([excess, own])[:, None])
     lowest = np.nan_to_num(lowest).max(axis=1)
     is_wild = (lowest > 1) & (not is_plain)
-    inflation = np.where(is_wild, INFLATIONS.searchsorted(OUTLYING * np.sqrt(lowest)), 0)
+    inflation = np.where(is_wild, INFLATIONS.searchsorted(_FIRST_INFLATION * np.sqrt(lowest)), 0)
     rest = np.ma.masked_invalid(y - columns[:, 1:] @ effects)
     baseline = np.ma.median(rest, axis=0).data
     tame = (rest - baseline).filled(0.0)[~is_wild] * np.sqrt(len(y) / seen.sum(axis=0))

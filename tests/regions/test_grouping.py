@@ -20,9 +20,9 @@ def noise(*shape):
 def test_sure_regions_stay_whole_however_small_and_outliers_do_not_count():
     regions = np.where((ROW < 2) & (COLUMN < 2), 5, STRIPES)
     kinds = np.array([0, 1, 0, 2, 1, 2])[regions]
-    values, weights = 1e7 + 5.0 * kinds + noise(), EVEN.copy()
-    values[[100, 101]], weights[100] = (1e12, np.nan), 0.0
-    found = group_regions(3, values, weights, np.tile(regions, (5, 1)), regions, GRAPH)
+    values = 1e7 + 5.0 * kinds + noise()
+    values[[100, 101]] = 1e30, np.nan
+    found = group_regions(3, values, EVEN, np.tile(regions, (5, 1)), regions, GRAPH)
     assert adjusted_rand_score(kinds, found) == 1
     assert found[0] == 0
 

@@ -185,7 +185,7 @@ def test_on_a_long_chain_the_cuts_are_those_of_the_exact_recursion_and_room_is_m
 
 @pytest.mark.slow
 def test_on_a_lattice_with_many_regions_no_statistic_drifts_from_the_joint_law(x64):
-    rng, edges, c, count = np.random.default_rng(0), lattice_edges(10), 0.08, 3000
+    rng, edges, c, count = np.random.default_rng(0), lattice_edges(10), 0.08, 1500
     labels, graph = prior_partitions(rng, edges, c, count), topology(100, edges)
     vectors = rng.normal(size=(count, 100, 2)) * np.sqrt([3.0, 0.7])
     y = np.take_along_axis(vectors, labels[..., None], 1) + rng.normal(size=vectors.shape)

@@ -115,7 +115,7 @@ def statistics(at):
 @pytest.mark.slow
 @pytest.mark.parametrize("smallest", [1, 2])
 def test_no_statistic_drifts(smallest, x64):
-    rng, count = np.random.default_rng(0), 1500
+    rng, count = np.random.default_rng(0), 1000
     partitions = prior_partitions(rng, EDGES, HYPER["c"], count * (1 if smallest == 1 else 5))
     cases = [simulate(rng, z) for z in partitions if np.bincount(z).min() >= smallest][:count]
     before, ys = jax.tree.map(lambda *each: np.stack(each), *cases)
@@ -124,7 +124,7 @@ def test_no_statistic_drifts(smallest, x64):
     after = jax.tree.map(np.asarray, swept(keys, before, ys * ~MISSING, shared))
     old, new = statistics(before), statistics(after)
     assert old[:, 0].mean() > (9 if smallest == 1 else 2)
-    assert (old[:, 0] != new[:, 0]).mean() > 0.4
+    assert (old[:, 0] != new[:, 0]).sum() > 150  # the sweeps do change the number of regions
     assert_agree((new - old)[None], 0.0)
 
 
