@@ -144,7 +144,8 @@ def _plot_along(model: Any, ax: Axes, signal: Signal, interval: np.ndarray, prob
     if signal.observed is not None:
         usual = np.where(odd, np.nan, signal.observed[order])
         ax.plot(usual, ".", color=MUTED, markersize=4 if len(order) < 2000 else 1, label="data")
-    band = ax.fill_between(nodes, *interval[order].T, step="mid", color=ACCENT, linewidth=0)
+    lower, upper = interval[order].T
+    band = ax.fill_between(nodes, lower, upper, step="mid", color=ACCENT, linewidth=0)
     band.set(alpha=0.25, label=f"{prob:.0%} interval")
     ax.plot(signal.estimate[order], color=ACCENT, drawstyle="steps-mid", label="estimate")
     low, high = ax.get_ylim()

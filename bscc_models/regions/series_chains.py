@@ -70,12 +70,10 @@ def _scout(problem: Problem, sweeps: int, run: dict[str, Any]) -> list[Any]:
         "thinning": thinning,
     }
     positions, masses = [], []
-    for index, guess in enumerate([problem.guess, np.zeros_like(problem.guess)]):
-        scouts = run_chains(
-            SeriesKernel(),
-            problem._replace(guess=guess),
-            **(run | lengths | {"seed": _seed(run, index)}),
-        )
+    unguided = problem._replace(guess=problem.guess & False)
+    for index, start in enumerate([problem, unguided]):
+        settings: dict[str, Any] = run | lengths | {"seed": _seed(run, index)}
+        scouts = run_chains(SeriesKernel(), start, **settings)
         cut = np.diff(scouts.draws["labels"]).mean(axis=1)
         masses += list(scouts.stats["log_mass"].mean(axis=1) + (entr(cut) + entr(1 - cut)).sum(1))
         positions += scouts.positions

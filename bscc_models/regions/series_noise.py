@@ -61,7 +61,7 @@ class Noise(NamedTuple):
         def site(name: str) -> np.ndarray:
             return laid_out(pooled(some, name))
 
-        signal = data.reference + laid_out(sum(parts(some, order)))
+        signal = data.reference + laid_out(np.asarray(sum(parts(some, order))))
         if data.covariates.shape[1]:
             signal = signal + np.tensordot(data.covariates, site("covariate_coef"), 1)
         labels = chosen["labels"][:, order].T[..., None].astype(int)

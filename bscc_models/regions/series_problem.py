@@ -1,6 +1,6 @@
 """From a user's series to the kernel's problem."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from bscc_models.regions.route import Observations, Settings
 from bscc_models.regions.series_readings import Readings, noise_scale, read_signals, unmix
 from bscc_models.regions.series_season import Wave, find_waves, fit_by_steps, wave_columns
 from bscc_models.regions.series_sketch import bridged, despiked, rough_cuts, surprises
+from samplers.runner.run import stack
 from samplers.series import Prior, Problem, Signal, capacity_for, padded_size
 
 _WIDE = 10.0  # times a signal's spread: the prior deviation of its baseline and coefficients
@@ -82,8 +83,8 @@ def problem_of(series: Prepared, reference: np.ndarray, settings: Settings) -> P
         )
     guess, salience = _hints(series.remainders)
     prior = Prior(settings.c, settings.tau0)
-    return Problem(
-        Signal(*map(np.array, zip(*signals, strict=True))),
+    arrays: list[Any] = [
+        Signal(*stack(signals)),
         np.int32(n_nodes),
         padded(series.noisiness, 1.0),
         np.pad(series.columns, ((0, size - n_nodes), (0, width - n_columns))),
@@ -91,7 +92,8 @@ def problem_of(series: Prepared, reference: np.ndarray, settings: Settings) -> P
         padded(guess),
         np.int32(min(settings.max_clusters, capacity_for(size))),
         Prior(*map(np.float64, prior)),
-    )
+    ]
+    return Problem(*arrays)
 
 
 def _less(values: np.ndarray, columns: np.ndarray) -> np.ndarray:

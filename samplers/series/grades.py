@@ -61,8 +61,10 @@ def draw_outliers(
         cost = jnp.where(turn, _log_prior_over_posterior(prior, weights, grade), 0.0).sum()
         return (jnp.where(turn, grade, state[0]), jnp.where(turn, drawn, state[1])), cost
 
-    state, costs = lax.scan(half, (system.outlier, noise), (jax.random.split(key), jnp.arange(2)))
-    return *state, costs.sum()
+    (grades, noise), costs = lax.scan(
+        half, (system.outlier, noise), (jax.random.split(key), jnp.arange(2))
+    )
+    return grades, noise, costs.sum()
 
 
 def draw_lurches(

@@ -80,8 +80,8 @@ class SeriesKernel(SweepKernel):
     ) -> tuple[Position, dict[str, Array]]:
         keys = jax.random.split(light_key(key), len(position.log_steps) + 1)
         before = position.heads, position.tracks
-        *after, evidence = move_cuts(keys[0], problem, *before, self.n_toggles)
-        heads, tracks = choose(warming & (iteration < _SETTLING), before, tuple(after))
+        heads, tracks, evidence = move_cuts(keys[0], problem, *before, self.n_toggles)
+        heads, tracks = choose(warming & (iteration < _SETTLING), before, (heads, tracks))
         tracks, nudges, costs = lax.map(
             lambda each: _update_signal(problem, heads, *each),
             (keys[1:], problem.signals, tracks, position.log_steps),

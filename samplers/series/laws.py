@@ -74,7 +74,7 @@ class Oscillator(NamedTuple):
         return cls(damping, frequency**2, push, variance, rate)
 
 
-def correlation(memory: Array) -> Array:
+def correlation(memory: Array | np.ndarray) -> Array:
     """Return ρ, the correlation of the noise at neighbouring nodes: 1 - exp(-memory), or 0."""
     return -jnp.expm1(-jnp.clip(memory, 0.0, _MOST_MEMORY))
 

@@ -4,12 +4,11 @@ Arrays over nodes are padded to a ``size`` beyond the series' length, so that se
 length share a compiled program. Edge t joins nodes t - 1 and t.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from samplers.series.laws import LEAST_LOG_DAMPING, LEAST_TAU, LURCH_RATIOS, Scales, frequency_range
 
@@ -37,18 +36,18 @@ class Prior(NamedTuple):
         How probable each of `LURCH_RATIOS` is beside the one before it.
     """
 
-    c: ArrayLike = 0.5
-    tau0: ArrayLike = 1.0
-    tau_index: ArrayLike = 1.0
-    tie: ArrayLike = 12.0
-    sigma_spread: ArrayLike = 2.0
-    memory_center: ArrayLike = 0.0
-    memory_spread: ArrayLike = 2.5
-    swell_center: ArrayLike = -2.5
-    swell_spread: ArrayLike = 2.0
-    flat: ArrayLike = 8.0
-    clean: ArrayLike = 50.0
-    lurching: ArrayLike = 0.6
+    c: Any = 0.5
+    tau0: Any = 1.0
+    tau_index: Any = 1.0
+    tie: Any = 12.0
+    sigma_spread: Any = 2.0
+    memory_center: Any = 0.0
+    memory_spread: Any = 2.5
+    swell_center: Any = -2.5
+    swell_spread: Any = 2.0
+    flat: Any = 8.0
+    clean: Any = 50.0
+    lurching: Any = 0.6
 
     def lurch_weights(self) -> Array:
         """Return the probability of each of `LURCH_RATIOS`."""

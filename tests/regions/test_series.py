@@ -122,13 +122,11 @@ def test_unsorted_dates_come_back_as_dates_and_survive_saving(tmp_path):
     assert np.array_equal(again.signal_interval(), model.signal_interval())
     parts = [report.plot_part(again, Figure().subplots(), n) for n in ("regions", "background")]
     assert sum(ax.lines[0].get_ydata() for ax in parts) == pytest.approx(STEPS + T / 30, abs=0.5)
+    again.graph_ = Graph.lattice(10, 18)
+    assert not hasattr(again, "change_points_")
 
 
-def test_only_a_chain_has_change_points():
-    model = TLoHoDenoiser(Graph.lattice(4, 4), noise="independent", **SHORT).fit(noise(shape=16))
-    assert not hasattr(model, "change_points_")
-
-
+@pytest.mark.slow
 def test_the_command_on_two_signals_with_a_season_and_a_covariate(tmp_path):
     price, days = noise(seed=2), pd.date_range("2010-01-01", periods=N, freq="MS")
     season = 3 * np.cos(2 * np.pi * T / 12)

@@ -19,7 +19,7 @@ RISE = 2.0  # a line's rise from end to end has this many times the prior deviat
 class Sums(NamedTuple):
     """A region's totals by name. Products are weighted, or are those of whitened rows."""
 
-    count: Array
+    size: Array
     places: Array
     observed: Array
     one_one: Array
@@ -91,7 +91,7 @@ class Line(Kind):
         return {"level": level, "slope": slope, "sloped": sloped, "variance": variance}
 
     def _posterior(self, sums: Sums) -> _Posterior:
-        count = jnp.maximum(sums.count, 1.0)
+        count = jnp.maximum(sums.size, 1.0)
         middle = sums.places / count
         one_t = sums.one_t - middle * sums.one_one
         t_t = sums.t_t - middle * (sums.one_t + one_t)
