@@ -148,7 +148,7 @@ def position_of(truth):
 
 
 def statistics(position, y):
-    """Bounded or light-tailed functions of the state and the data."""
+    """Bounded or light-tailed functions of the state and of the data that were seen."""
     heads, tracks = position.heads[:N], position.tracks
     labels = jnp.cumsum(heads) - 1
     regions = Regions(*(each[:, labels] for each in tracks.regions))
@@ -161,7 +161,7 @@ def statistics(position, y):
     found = tracks.scales._asdict() | {
         "regions": heads.sum(),
         "short regions": (heads[1:] & heads[:-1]).sum() + (heads[2:] & heads[:-2]).sum(),
-        "jumps at cuts": heads[1:] * jnp.arcsinh(jnp.diff(y)) ** 2,
+        "jumps at cuts": heads[1:] * jnp.arcsinh(jnp.diff(y * SEEN)) ** 2,
         "baseline": tracks.baseline**2,
         "share": tracks.share * regions.sloped.mean(axis=1),
         "coef": tracks.coef**2,
