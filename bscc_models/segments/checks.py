@@ -14,6 +14,7 @@ _MISCALIBRATED = 14.0  # a chi-square of two degrees exceeds it one time in a th
 _OVERDISPERSED = 1.5
 _UNEVEN = 2.5  # the ratio of two segments' spreads
 _SURE = 0.8
+_CLEAR_GAIN = 10.0  # in units of one row's deviance
 
 
 def segment_checks(model: Any) -> list[Check]:
@@ -64,8 +65,11 @@ def held_out_scores(model: Any) -> dict[str, float]:
 def varies_smoothly(model: Any) -> bool:
     """Whether a background, and no border, is what improves on one model."""
     scores = held_out_scores(model)
-    gains = bool(scores) and scores["deviance"] < 0.995 * scores["global_deviance"]
-    return gains and model.background_ is not None and model.n_clusters_ == 1
+    if not scores or model.background_ is None or model.n_clusters_ > 1:
+        return False
+    is_sure = model.method_ != "forest" or model.n_clusters_probabilities_.get(1, 0.0) > 2 / 3
+    saved = len(model._y) * (scores["global_deviance"] - scores["deviance"])
+    return is_sure and saved > _CLEAR_GAIN * scores["global_deviance"]
 
 
 def _gain_check(model: Any, scores: dict[str, float]) -> Check:
