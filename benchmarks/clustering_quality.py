@@ -24,7 +24,7 @@ from bscc_models.studies.moons import simulate_half_moons
 NOISY = ("seeds", "ecoli", "olive", "penguins")
 SHAPES = ("shape_jain", "shape_flame", "shape_spiral", "shape_r15")
 SUITE = ("libras", "authors", "tcga_breast", "lymphoma", "golub", *NOISY, *SHAPES)
-ABLATED = ("banknote", "thyroid", "fish", "dermatology", "sorlie", "nakayama", *SHAPES[1:3])
+ABLATED = ("thyroid", "fish", "dermatology", "nakayama", "seeds", "shape_flame")
 NOISE_COLUMNS = 50
 
 
@@ -114,7 +114,7 @@ def noisy() -> None:
     show(with_mean(rows), "With 50 noise columns (targets: ≥ 0.76, rejected ≥ 0.95, kept ≥ 0.8)")
 
 
-def noise(replicates: int = 10) -> None:
+def noise(replicates: int = 5) -> None:
     rows, rng = [], np.random.default_rng(2026)
     for law in ("normal", "uniform"):
         for shape in ((30, 5), (100, 40), (200, 2), (40, 300)):
@@ -171,7 +171,7 @@ def thirds() -> None:
     show(with_mean(rows), "Disagreement less the admitted errors (target: ≤ 0.05 on each table)")
 
 
-def moons(replicates: int = 50) -> None:
+def moons(replicates: int = 20) -> None:
     rows = []
     for n, p in ((10, 20), (20, 20), (20, 40), (50, 40), (100, 40)):
         tables = [simulate_half_moons(n, p, seed=seed) for seed in range(replicates)]

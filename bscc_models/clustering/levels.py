@@ -20,6 +20,7 @@ from bscc_models.clustering.mixture import (
 from bscc_models.clustering.tree import Tree, fusion_tree, ward_tree
 
 _CLOUD_ROWS = 1500
+_ROWS_PER_CLOUD = 30  # with fewer in a plane, clouds recur whatever the shapes are
 _EM_STEPS = 8
 _PSEUDO_EDGES = 0.3  # added to each cut, so that an empty one is not infinitely good
 
@@ -138,7 +139,9 @@ def divide(dividers: list[Divider], graph: sparse.csr_array, count: int, read_ou
         return Level(cut, clouds, mixtures, float(len(clouds.links) < len(cut.links)))
     steadier = np.log((1.02 - clouds.recurrence) / (1.02 - cut.recurrence))
     tighter = max(np.log(clouds.leak / cut.leak) - 1, 0) * max(cut.recurrence, 0) ** 12
-    return Level(cut, clouds, mixtures, float(expit((steadier + tighter - 0.3) / 0.15)))
+    m, d = dividers[0].bag.points.shape
+    sketchy = d <= SHAPE_DIMENSIONS and m < _ROWS_PER_CLOUD * count
+    return Level(cut, clouds, mixtures, float(expit((steadier + tighter + sketchy - 0.3) / 0.15)))
 
 
 def agree(partitions: np.ndarray, graph: sparse.csr_array) -> Agreement:

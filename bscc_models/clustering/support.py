@@ -7,13 +7,15 @@ import pandas as pd
 from scipy import stats
 from scipy.special import expit, softmax
 
-from bscc_models.clustering.bags import Source, principal_axes
+from bscc_models.clustering.bags import SHAPE_DIMENSIONS, Source, principal_axes
 from bscc_models.clustering.levels import Agreement, Level, cloud_dimensions
 from bscc_models.clustering.mixture import fit_mixture, moments
+from bscc_models.graphs.graph import Graph
 
 _CLEAR_GAP = 6.0  # the valley's score where no edge joins two clusters
 _BANDWIDTH = 0.14  # of the distance between two clusters' means
 _PLACES = np.linspace(-0.1, 1.1, 13)
+_NEIGHBORS = 15  # and axes, of the reference's graph
 _LISTED = 0.02  # the support from which a level is one of the resolutions
 
 
@@ -26,12 +28,15 @@ class Reference(NamedTuple):
         Of the points, and of the same after each column is given a normal distribution.
     flatness : float
         The log likelihood that uniform columns gain over normal ones.
+    graph : Graph or None
+        Plain neighbours. None in three dimensions or fewer, where any cut of them is cheap.
     """
 
     points: np.ndarray
     moments: np.ndarray
     normal_moments: np.ndarray
     flatness: float
+    graph: Graph | None
 
 
 class Evidence(NamedTuple):
@@ -47,6 +52,8 @@ class Evidence(NamedTuple):
         The share of a cluster's edge weight that leaves it, and the same for the graph's cut.
     gain, normal_gain : float
         Log Bayes factors against one Gaussian: as the columns are, and once they are normal.
+    modularity : float
+        The share of the reference's edges inside clusters, less 0.7 of what chance would give.
     """
 
     recurrence: float
@@ -56,6 +63,7 @@ class Evidence(NamedTuple):
     cut_leak: float
     gain: float
     normal_gain: float
+    modularity: float
 
 
 def make_reference(source: Source, rng: np.random.Generator) -> Reference:
@@ -63,15 +71,18 @@ def make_reference(source: Source, rng: np.random.Generator) -> Reference:
     n, spreads = len(X), X.std(axis=0)
     normal = stats.norm.ppf(np.arange(0.5, n) / n)[X.argsort(axis=0).argsort(axis=0)] * spreads
 
-    def on_axes(values: np.ndarray) -> np.ndarray:
+    def on_axes(values: np.ndarray, count: int) -> np.ndarray:
         values = (values - values.mean(axis=0)) * np.sqrt(source.weights)
-        points = values @ principal_axes(values, cloud_dimensions(n))
+        points = values @ principal_axes(values, count)
         return points / (points.std() or 1.0)
 
     ratios = np.sqrt(2 * np.pi * np.exp(1)) * (spreads + 1e-300) / (np.ptp(X, axis=0) + 1e-290)
     flatness = float(np.maximum(n * np.log(ratios) - 4, 0).sum())
-    points, normal = on_axes(X), on_axes(normal)
-    return Reference(points, moments(points), moments(normal), flatness)
+    points, normal = (on_axes(values, cloud_dimensions(n)) for values in (X, normal))
+    graph = None
+    if X.shape[1] > SHAPE_DIMENSIONS:
+        graph = Graph.knn(on_axes(source.points, _NEIGHBORS), min(_NEIGHBORS, max(n // 2, 1)))
+    return Reference(points, moments(points), moments(normal), flatness, graph)
 
 
 def weigh_level(level: Level, reference: Reference) -> Evidence:
@@ -84,6 +95,7 @@ def weigh_level(level: Level, reference: Reference) -> Evidence:
         level.cut.leak,
         _gain(reference.moments, labels),
         _gain(reference.normal_moments, labels),
+        _modularity(labels, reference.graph),
     )
 
 
@@ -97,7 +109,8 @@ def is_exhausted(evidence: dict[int, Evidence], count: int) -> bool:
         or (each.recurrence > best - 0.05 and each.valley > 0.5)
         or each.weakest > 0.9
     ]
-    return count >= max(1.25 * max(promising, default=1) + 4, 8)
+    promising.append(max(evidence, key=lambda k: evidence[k].modularity))
+    return count >= max(1.25 * max(promising) + 4, 8)
 
 
 def supports(
@@ -128,11 +141,15 @@ def _shares(levels: pd.DataFrame, n: int) -> np.ndarray:
     """Share the support among the levels of two clusters or more.
 
     On most tables a mixture gains from every further cloud, which says nothing. Where its evidence
-    peaks and then falls, the clusters are such clouds, and that evidence gets a say.
+    peaks and then falls, the clusters are such clouds, and that evidence gets a say. Where it does
+    not, and even the best level is not firm, recurrence hardly tells levels apart and leans to the
+    coarsest. Modularity then sets the scale.
     """
-    gain = levels["gain"].to_numpy()
-    say = 0.4 * expit(np.minimum(gain.max() - gain[-3:].max() - 1.5, 20) / 0.3)
-    return (1 - say) * softmax(_scores(levels, n) / 1.25) + say * softmax(gain / 2)
+    gain, scores = levels["gain"].to_numpy(), _scores(levels, n)
+    peaks = expit(np.minimum(gain.max() - gain[-3:].max() - 1.5, 20) / 0.3)
+    loose = (1 - peaks) * expit((0.85 - levels["weakest"].iloc[scores.argmax()]) / 0.015)
+    scores = (scores + 200 * loose * levels["modularity"].to_numpy()) / (1.25 + 0.75 * loose)
+    return (1 - 0.4 * peaks) * softmax(scores) + 0.4 * peaks * softmax(gain / 2)
 
 
 def _scores(levels: pd.DataFrame, n: int) -> np.ndarray:
@@ -182,6 +199,14 @@ def _least_valley(level: Agreement, points: np.ndarray) -> float:
             if links[second] > 0 and (second, first) not in valleys:
                 valleys[first, second] = valley(groups[first], groups[second])
     return min([_CLEAR_GAP, *valleys.values()])
+
+
+def _modularity(labels: np.ndarray, graph: Graph | None) -> float:
+    if graph is None:
+        return 0.0
+    ends = labels[graph.edges]
+    shares = np.bincount(ends.ravel()) / ends.size
+    return float(np.mean(ends[:, 0] == ends[:, 1]) - 0.7 * shares @ shares)
 
 
 def valley(first: np.ndarray, second: np.ndarray) -> float:
