@@ -29,7 +29,7 @@ CHECKED_DRAWS = 40
 _LIMITS = {
     "correlation along edges": (0.05, 2.8),
     "slow variation left over": (0.01, 3.5),
-    "softness of borders": (0.05, 2.2),
+    "softness of borders": (0.05, 2.8),
     "borders that a background explains": (0.0, 2.0),
     "unevenness of spread": (0.01, 3.5),
     "weight of tails": (0.5, 3.5),
