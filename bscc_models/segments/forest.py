@@ -48,7 +48,10 @@ def find_by_forest(
     _check_size(problem, chains)
     keep = ["coef", "labels", "n_clusters"] + ["sigma2"] * (family == "gaussian")
     smooth = len(problem.spectrum) > 0
-    settings = chains | {"keep": keep + ["amplitude"] * smooth, "average": ["background"] * smooth}
+    settings: dict[str, Any] = chains | {
+        "keep": keep + ["amplitude"] * smooth,
+        "average": ["background"] * smooth,
+    }
     run = run_chains(_KERNELS[family], problem, **settings)
     idata = _in_users_units(run, basis, data.y, terms)
     held_out = None
