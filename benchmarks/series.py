@@ -1,7 +1,8 @@
 """The denoiser's defaults on series: simulated, marked by people, and long.
 
 Name parts to run only those: ``python -m benchmarks.series simulated marked long``. A number among
-them is how many replicates each simulated setting gets, and ``short`` takes short chains.
+them is how many replicates each simulated setting gets, ``short`` takes short chains, and the name of
+a noise runs only that one.
 """
 
 import runpy
@@ -52,8 +53,8 @@ def simulate(noise: str, stepped: bool, replicate: int) -> tuple[np.ndarray, np.
 
 
 def simulated(replicates: int, short: bool) -> None:
-    rows = []
-    for noise, stepped in product(NOISES, (False, True)):
+    rows, named = [], [word for word in sys.argv if word in NOISES]
+    for noise, stepped in product(named or NOISES, (False, True)):
         found = []
         for replicate in range(replicates):
             y, mean, count = simulate(noise, stepped, replicate)

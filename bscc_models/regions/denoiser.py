@@ -42,7 +42,7 @@ class TLoHoDenoiser(TLoHo):
         towards a number that is given, and otherwise towards a level that is sampled.
     noise : {"auto", "independent", "correlated"}
         "independent" is the paper's model. "auto" adds what the data call for, and "correlated"
-        also insists on correlation along the graph.
+        never falls back on the paper's; on a map it also rules out uncorrelated noise.
     period : float, optional
         The length of a season on a chain, in nodes.
 
