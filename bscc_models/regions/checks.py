@@ -86,7 +86,7 @@ def partition_checks(model: Any) -> list[Check]:
             "most regions in a draw",
             counts.max(),
             not model.capacity_reached_,
-            capacity_advice(model.max_clusters),
+            capacity_advice(model.max_clusters, counts.max()),
             warned=True,
         ),
         Check(
@@ -133,11 +133,12 @@ def field_checks(model: Any) -> list[Check]:
     return [Check("share of divergences", rate, passed, divergence_advice(rate), warned=True)]
 
 
-def capacity_advice(max_clusters: int | None) -> str:
+def capacity_advice(max_clusters: int | None, reached: int | None = None) -> str:
     """Say that the limit on clusters binds, and what to do."""
-    remedy = "Raise c." if max_clusters is None else "Raise max_clusters, or leave it at None."
+    limit = int(reached or max_clusters or MOST_CLUSTERS)  # a series has a limit of its own
+    remedy = "Raise max_clusters, or leave it at None." if limit == max_clusters else "Raise c."
     return (
-        f"The chains reached the limit of {counted(max_clusters or MOST_CLUSTERS, 'cluster')}, so "
+        f"The chains reached the limit of {counted(limit, 'cluster')}, so "
         f"the posterior is cut off there. {remedy}"
     )
 

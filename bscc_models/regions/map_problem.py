@@ -123,4 +123,4 @@ def _noise_prior(data: Observations, settings: Settings) -> NoisePrior:
         OUTLIER_SHARES * (chance > 0),
         (1 / OUTLIER_SHARES) / (1 / OUTLIER_SHARES).sum(),
     )
-    return NoisePrior(*arrays, extra, tied, toll=_TOLL)  # type: ignore[call-arg]
+    return NoisePrior(*arrays, extra, tied)._replace(toll=_TOLL)  # type: ignore[call-arg]

@@ -118,7 +118,8 @@ class TLoHo(NodePosterior):
 
     def _judge(self) -> None:
         if self.capacity_reached_:
-            warnings.warn(capacity_advice(self.max_clusters), ConvergenceWarning, stacklevel=4)
+            advice = capacity_advice(self.max_clusters, pooled(self.idata_, "n_clusters").max())
+            warnings.warn(advice, ConvergenceWarning, stacklevel=4)
         self._set_posterior(self.idata_, ["n_clusters", *self.watched_, "node_value"])
 
     def _upgrade(self, stored: dict[str, Any]) -> None:
