@@ -52,7 +52,6 @@ def cluster(
     import pandas as pd
 
     from bscc_models.cli.job import Job, labels_table
-    from bscc_models.cli.messages import show
     from bscc_models.graphs.graph import Graph
 
     job = Job("cluster", table, reading, output)
@@ -97,8 +96,8 @@ def cluster(
             "selected_features": X.columns[model.selected_features_],
             "standardized": standardize,
         },
+        runners_up(model),
     )
-    show(runners_up(model))
 
 
 def _features(job: "Job") -> "pd.DataFrame":

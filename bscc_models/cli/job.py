@@ -69,7 +69,11 @@ class Job:
         return model
 
     def finish(
-        self, model: Any, tables: Mapping[str, pd.DataFrame], results: Mapping[str, Any]
+        self,
+        model: Any,
+        tables: Mapping[str, pd.DataFrame],
+        results: Mapping[str, Any],
+        aside: str = "",
     ) -> None:
         """Write the output folder and print the answer.
 
@@ -79,6 +83,8 @@ class Job:
             By file name, such as "labels.csv" (see `labels_table`). Indexes are not written.
         results : dict
             The headline figures for summary.json, such as ``n_clusters``.
+        aside : str
+            A sentence to print after the verdict.
         """
         from bscc_models.report.page import describe, render_page
         from bscc_models.store.saved import MODEL_FILE, to_bytes
@@ -121,7 +127,8 @@ class Job:
         if failure is not None:
             saved = f"The results are in {self._output.out}, but their report could not be drawn."
             raise RuntimeError(saved) from failure
-        show(f"{story.title}. {verdict.headline}\nReport: {self._output.out / out.REPORT_FILE}")
+        answer = f"{story.title}. {verdict.headline} {aside}".rstrip()
+        show(f"{answer}\nReport: {self._output.out / out.REPORT_FILE}")
 
     def _show_notes(self) -> None:
         if not self._output.quiet:
