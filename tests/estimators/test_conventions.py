@@ -20,7 +20,13 @@ from bscc_models.report import plot_dendrogram, plot_segments
         GraphFusedLasso(alpha=0.1),
         NetworkLassoRegressor(alpha=0.5, adaptive=False, tol=1e-5),
         NetworkLassoClassifier(alpha=0.1, adaptive=False, tol=1e-5, threshold=0.5),
-    ]
+    ],
+    expected_failed_checks=lambda estimator: {
+        "check_sample_weight_equivalence_on_dense_data": (
+            "It wants seven digits of a solver that stops on a duality gap. "
+            "tests/segments/test_inputs.py compares weights with repeated rows."
+        )
+    },
 )
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
