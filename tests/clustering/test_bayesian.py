@@ -44,7 +44,15 @@ class TestASampledFit:
         assert list(fitted.feature_names_in_[fitted.selected_features_]) == ["a", "b"]
         assert fitted.feature_relevance_[:2].min() > 0.9 > 0.2 > fitted.feature_relevance_[2:].max()
         np.testing.assert_array_equal(fitted.predict(X), fitted.labels_)
-        np.testing.assert_allclose(fitted.co_clustering(), labels[:, None] == labels, atol=0.05)
+
+    def test_co_clustering_is_sure_but_for_the_doubt_about_how_many(self, fitted):
+        labels, draws = table()[1], np.asarray(fitted.partition_draws())
+        truth, together = labels[:, None] == labels, draws[:, :, None] == draws[:, None]
+        np.testing.assert_allclose(fitted.co_clustering(), together.mean(axis=0))
+        assert fitted.co_clustering()[~truth].max() <= 0.05
+        is_three = np.array([len(set(draw)) == 3 for draw in draws])
+        assert is_three.mean() > 0.5
+        np.testing.assert_allclose(together[is_three].mean(axis=0), truth, atol=0.05)
 
     def test_is_on_the_users_scale(self, fitted):
         X, labels = table()
