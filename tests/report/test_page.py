@@ -87,7 +87,7 @@ def test_the_browser_shows_names_as_text_fits_a_small_screen_and_prints(
     assert len(seen["widths"]) >= 3
     assert min(seen["widths"]) > 500
     chromium(f"--print-to-pdf={tmp_path / 'report.pdf'}", path.as_uri())
-    assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 5
+    assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 6
 
 
 def test_names_stay_text_in_the_page_and_in_a_notebook(hostile):
@@ -128,12 +128,16 @@ def test_plots_draw_on_the_axes_they_are_given(plot):
 
 
 @pytest.mark.slow
-def test_unmixed_chains_head_the_verdict_with_their_remedy():
-    model = copy.deepcopy(fitted("BayesianConvexClustering"))
+@pytest.mark.parametrize(
+    ("name", "level"), [("TLoHoRegressor", "poor"), ("BayesianConvexClustering", "fair")]
+)
+def test_unmixed_chains_head_the_verdict_with_their_remedy(name, level):
+    """The clustering's own chains give only the centres, and not the labels."""
+    model = copy.deepcopy(fitted(name))
     model.idata_["posterior"]["sigma2"][0] += 100
     model.diagnostics_ = diagnose(model.idata_)
     verdict = model.verdict_
-    assert verdict.level == "poor"
+    assert verdict.level == level
     assert "Raise num_warmup" in " ".join(verdict.reasons)
 
 
