@@ -101,7 +101,8 @@ def noisy_regions(
             )
         else:
             own = _site("outlier_rate", dist.Beta(a, b))
-            count = dist.Binomial(exposure, jnp.where(outlier, own, jax.nn.sigmoid(level)))
+            chance = jnp.where(outlier, own, jax.nn.sigmoid(level))
+            count = dist.Binomial(exposure.astype(int), chance)
         numpyro.sample("y", count.mask(seen), obs=y)
 
 

@@ -66,8 +66,12 @@ def sections(model: Any) -> list[Section]:
             "The signal is the sum of its parts, of which slight ones are left out here. Where a "
             "smooth background meets regions, their sum is better known than either."
         )
-        size = (7.5, 5.0) if is_line(model.graph_) else (9.0, 6.4)
-        found.append(Section("The parts", text, partial(_draw_parts, model), size=size))
+        parts = _notable_parts(model)
+        across = 1 if is_line(model.graph_) else min(len(parts), 2)
+        width, height = picture_size(model.graph_, across)
+        size = width, height * -(-len(parts) // across)
+        draw_parts = partial(_draw_parts, model, parts, across)
+        found.append(Section("The parts", text, draw_parts, size=size))
     if len(model.covariate_names_):
         text = f"An effect is {_EFFECTS[model.family]} for one unit, with its 90% interval."
         found.append(Section("Covariates", text, table=covariate_table(model)))
@@ -78,15 +82,18 @@ def sections(model: Any) -> list[Section]:
     return found
 
 
-def _draw_parts(model: Any, ax: Axes) -> None:
+def _notable_parts(model: Any) -> dict[str, np.ndarray]:
     parts = {name: of_channel(values, 0) for name, values in model.components().items()}
     least = _SLIGHT * max(map(np.ptp, parts.values()))
-    shown = [name for name, values in parts.items() if name == "regions" or np.ptp(values) > least]
-    figure, across = ax.figure, 1 if is_line(model.graph_) else min(len(shown), 2)
+    return {name: each for name, each in parts.items() if name == "regions" or np.ptp(each) > least}
+
+
+def _draw_parts(model: Any, parts: dict[str, np.ndarray], across: int, ax: Axes) -> None:
+    figure = ax.figure
     ax.remove()
-    for index, name in enumerate(shown):
-        panel = figure.add_subplot(-(-len(shown) // across), across, index + 1)
-        draw_part(model, panel, name, parts[name], model.row_ids_)
+    for index, (name, values) in enumerate(parts.items()):
+        panel = figure.add_subplot(-(-len(parts) // across), across, index + 1)
+        draw_part(model, panel, name, values, model.row_ids_)
 
 
 def _outliers(model: Any) -> pd.DataFrame:
