@@ -28,14 +28,14 @@ def folder(tmp_path):
 def test_it_resumes_whole_and_says_that_versions_are_mixed(folder, monkeypatch, capsys):
     chunks, advance = [], dispatch.advance_chain
     monkeypatch.setattr(dispatch, "advance_chain", lambda *a: chunks.append(0) or advance(*a))
-    monkeypatch.setattr(jax, "__version__", WRITTEN_WITH_JAX)  # it names a checkpoint's folder
     assert run(["run", CONFIG, "--out", folder, "--jobs", 1, "--quiet"]) == 0
 
     results, whole = pd.read_csv(folder / "results.csv"), pd.read_csv(FIXTURE / "whole.csv")
     same = [name for name in whole if not name.endswith("seconds")]
     pd.testing.assert_frame_equal(results[same], whole[same])
     assert results["version"].tolist() == 6 * ["0.1.0"] + 2 * [bm.__version__]
-    assert len(chunks) == 2 * (5 + 5 - 2)  # of three stored chunks a chain, the first is redone
+    # Of three stored chunks a chain, the first is redone. Another JAX starts the chains afresh.
+    assert len(chunks) == 2 * (5 + 5 - 2 * (jax.__version__ == WRITTEN_WITH_JAX))
     for text in (capsys.readouterr().err, (folder / "report.html").read_text("utf-8")):
         assert "version 0.1.0 made 6 fits" in text
     counts = json.loads((folder / "summary.json").read_text())["fits_by_version"]
