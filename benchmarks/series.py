@@ -1,8 +1,8 @@
 """The denoiser's defaults on series: simulated, marked by people, and long.
 
 Name parts to run only those: ``python -m benchmarks.series simulated marked long``. A number among
-them is how many replicates each simulated setting gets, ``short`` takes short chains, and the name of
-a noise runs only that one.
+them is how many replicates each simulated setting gets, ``short`` takes short chains, and the name
+of a noise runs only that one.
 """
 
 import runpy
