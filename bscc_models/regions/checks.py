@@ -18,7 +18,7 @@ _FAULTS = {
     "correlation along edges": (
         "Neighbours' residuals have a correlation of {:.2f}, so some regions may be noise.",
         _AUTO.format("correlated noise"),
-        'Use noise="correlated", or give period= if there is a season.',
+        'Give period= if there is a season; on a map, use noise="correlated".',
     ),
     "slow variation left over": (
         "The residuals drift over long distances, so the intervals are too narrow.",
@@ -28,7 +28,7 @@ _FAULTS = {
     "softness of borders": (
         "The data change gradually where the fit has borders, which may be steps of a slope.",
         _AUTO.format("a trend or a smooth background"),
-        'Use noise="correlated", or raise c for fewer regions.',
+        'Raise c for fewer regions; on a map, use noise="correlated".',
     ),
     "borders that a background explains": (
         "A smooth background explains the data better than {:.0f} of the borders do.",
