@@ -30,7 +30,7 @@ MAPS = {
 }
 
 
-def recover(planted: PlantedSignal, **settings: int) -> dict[str, object]:
+def recover(planted: PlantedSignal, **settings: object) -> dict[str, object]:
     with timed() as elapsed:
         model = TLoHoDenoiser(planted.graph, random_state=0, **settings).fit(planted.y)
     return {
@@ -53,7 +53,13 @@ def route() -> None:
 
 
 def mosaic() -> None:
-    row = recover(simulate_regions(256, 400, seed=0), num_chains=1, num_warmup=200, num_samples=100)
+    row = recover(
+        simulate_regions(256, 400, seed=0),
+        num_chains=1,
+        num_warmup=200,
+        num_samples=100,
+        noise="independent",
+    )
     show([row], "400 regions in 256 × 256 pixels, one short chain that outgrows its first capacity")
 
 

@@ -14,7 +14,6 @@ from bscc_models.regions.laws import inverse_link, link
 from bscc_models.regions.misfit import CHECKED_DRAWS, Statistics, fails, signal_statistics
 from bscc_models.regions.observed import Signal, chain_order, varying
 from bscc_models.regions.route import Observations, Route, Sampled, Settings
-from bscc_models.regions.spread import spread_of
 from bscc_models.regions.summaries import name_draws
 from bscc_models.validation import check_choice, check_number
 
@@ -171,10 +170,7 @@ def _passes_trial(data: Observations, settings: Settings) -> bool:
     if sampled.stats["capacity_reached"].any():
         return False
     fit = Denoised("paper", name_draws(sampled, {}, data.y, "node"), data)
-    statistics = fit.statistics(run["seed"])
-    if data.family == "gaussian" and not spread_of(data.y, data.graph).wild.any():
-        statistics.pop("regions of one or two nodes", None)  # so short a chain keeps some by chance
-    return not any(fails(name, *found) for name, found in statistics.items())
+    return not any(fails(name, *found) for name, found in fit.statistics(run["seed"]).items())
 
 
 def _reordered(idata: xr.DataTree, order: np.ndarray) -> xr.DataTree:
