@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from bscc_models.clustering.centers import weighted_posterior_mean
 from bscc_models.graphs.graph import Graph
+from bscc_models.graphs.harmonics import factorised
 from bscc_models.validation import check_choice
 from samplers.clustering import ClusteringProblem, ConvexClusteringGibbs
 from samplers.runner import run_chains
@@ -81,7 +81,7 @@ def reweighted_path(
             closing = (lengths + floor) / (np.sqrt(graph.squared_gaps(centers)) + floor)
             laplacian = graph.laplacian(np.minimum(value**2 * strength * closing, 1e9))
             system = (laplacian + sparse.eye_array(len(X))).tocsc()
-            centers = splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(X)
+            centers = factorised(system).solve(X)
         yield centers
 
 

@@ -8,6 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from bscc_models.models.sites import sample_array
 from bscc_models.models.tloho import ForestPartition
 from samplers.forest.kernel import RegionProblem
 from samplers.forest.kinds import Kind, Level, Rate, Vector
@@ -42,8 +43,8 @@ def _regions(kind: Kind, labels: Array, clusters: numpyro.plate) -> None:
 @_regions.register
 def _levels(kind: Level, labels: Array, clusters: numpyro.plate) -> None:
     with clusters:
-        variance = _sample("variance", dist.InverseGamma(kind.shape, kind.rate))
-        level = _sample("level", dist.Normal(0.0, jnp.sqrt(kind.spread * variance)))
+        variance = sample_array("variance", dist.InverseGamma(kind.shape, kind.rate))
+        level = sample_array("level", dist.Normal(0.0, jnp.sqrt(kind.spread * variance)))
     _, seen, weight, total, _ = kind.features.T
     weight = jnp.where(seen, weight, 1.0)
     _observe(dist.Normal(level[labels], jnp.sqrt(variance[labels] / weight)), total / weight, seen)
@@ -54,7 +55,7 @@ def _vectors(kind: Vector, labels: Array, clusters: numpyro.plate) -> None:
     seen, total = kind.features[:, 1] > 0, kind.features[:, 2:]
     with clusters:
         law = dist.Normal(jnp.zeros(total.shape[1]), jnp.sqrt(kind.spread))
-        vector = _sample("vector", law.to_event(1))
+        vector = sample_array("vector", law.to_event(1))
     weight = jnp.where(seen, kind.features[:, 1], 1.0)[:, None]
     _observe(dist.Normal(vector[labels], weight**-0.5).to_event(1), total / weight, seen)
 
@@ -62,13 +63,9 @@ def _vectors(kind: Vector, labels: Array, clusters: numpyro.plate) -> None:
 @_regions.register
 def _rates(kind: Rate, labels: Array, clusters: numpyro.plate) -> None:
     with clusters:
-        rate = _sample("rate", dist.Gamma(kind.shape, kind.shape / kind.mean))
+        rate = sample_array("rate", dist.Gamma(kind.shape, kind.shape / kind.mean))
     _, exposure, y = kind.features.T
     _observe(dist.Poisson(jnp.where(exposure > 0, exposure, 1.0) * rate[labels]), y, exposure)
-
-
-def _sample(name: str, law: dist.Distribution) -> Array:
-    return jnp.asarray(numpyro.sample(name, law))
 
 
 def _observe(law: dist.Distribution, y: Array, weight: Array) -> None:

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bscc_models.models.scales import sample_precision
+from bscc_models.models.sites import sample_array
 from bscc_models.models.tloho import ForestPartition
 from samplers.forest.topology import Topology
 from samplers.maps import Design, MapProblem, NoisePrior
@@ -53,38 +54,40 @@ def noisy_regions(
 
     rho = _on_grid("correlation", noise.correlations, noise.correlation_chances)
     if family == "gaussian":
-        sigma2 = _site("sigma2", dist.InverseGamma(prior.noise_shape, prior.noise_rate))
+        sigma2 = sample_array("sigma2", dist.InverseGamma(prior.noise_shape, prior.noise_rate))
     else:
-        dispersed = _site("dispersed", dist.Bernoulli(noise.dispersion_chance))
-        sigma = _site("dispersion", dist.Exponential(1 / noise.dispersion_scale))
+        dispersed = sample_array("dispersed", dist.Bernoulli(noise.dispersion_chance))
+        sigma = sample_array("dispersion", dist.Exponential(1 / noise.dispersion_scale))
         sigma2 = numpyro.deterministic("sigma2", dispersed * sigma**2)
     covariance = jnp.maximum(sigma2, NO_DISPERSION) * jnp.linalg.inv(_leroux(graph, rho))
 
-    labels = _site("labels", ForestPartition(graph, prior.c))
+    labels = sample_array("labels", ForestPartition(graph, prior.c))
     numpyro.factor("toll", -noise.toll * rho * jnp.count_nonzero(jnp.diff(labels[graph.edges])))
     sizes = jnp.bincount(labels, length=n_nodes)
     numpyro.deterministic("n_clusters", jnp.count_nonzero(sizes))
-    tau = _site("tau", dist.HalfCauchy(prior.tau0))
+    tau = sample_array("tau", dist.HalfCauchy(prior.tau0))
     local = sample_precision("local", prior.shrinkage, jnp.ones(n_nodes))
     spread = tau**2 * (sigma2 if family == "gaussian" else 1.0) / (local * jnp.maximum(sizes, 1))
-    value = _site("cluster_value", dist.Normal(0.0, jnp.sqrt(spread)).to_event(1))
+    value = sample_array("cluster_value", dist.Normal(0.0, jnp.sqrt(spread)).to_event(1))
 
-    present = _site("has_background", dist.Bernoulli(noise.background_chance))
-    scale = numpyro.deterministic("background_scale", present * _site("size", dist.HalfCauchy(1)))
-    roughness = _site("roughness", dist.Categorical(logits=jnp.zeros(len(design.spectra))))
+    present = sample_array("has_background", dist.Bernoulli(noise.background_chance))
+    scale = numpyro.deterministic(
+        "background_scale", present * sample_array("size", dist.HalfCauchy(1))
+    )
+    roughness = sample_array("roughness", dist.Categorical(logits=jnp.zeros(len(design.spectra))))
     with numpyro.plate("column", len(design.deviations)):
-        unit_coef = _site("unit_coef", dist.Normal(0.0, 1.0))
+        unit_coef = sample_array("unit_coef", dist.Normal(0.0, 1.0))
     deviations = design.deviations + scale * jnp.asarray(design.spectra)[roughness]
     coef = numpyro.deterministic("coef", deviations * unit_coef)
     mean = offset + design.columns @ coef + value[labels]
 
     share = _on_grid("outlier_share", noise.shares, noise.share_chances)
     with nodes:
-        outlier = _site("outlier", dist.Bernoulli(share * seen)).astype(bool)
+        outlier = sample_array("outlier", dist.Bernoulli(share * seen)).astype(bool)
 
     if family == "gaussian":
         with nodes:  # a Cauchy law is a normal one of this variance
-            wide = _site("outlier_variance", dist.InverseGamma(0.5, jnp.square(b) / 2))
+            wide = sample_array("outlier_variance", dist.InverseGamma(0.5, jnp.square(b) / 2))
         usual = seen & ~outlier  # an unseen y is a standard normal that touches nothing
         root = usual / jnp.sqrt(exposure)
         alone = jnp.where(outlier, wide, 1.0) * ~usual
@@ -92,15 +95,15 @@ def noisy_regions(
         law = dist.MultivariateNormal(centre, root * covariance * root[:, None] + jnp.diag(alone))
         numpyro.sample("y", law, obs=y)
         return
-    level = mean + _site("noise", dist.MultivariateNormal(jnp.zeros(n_nodes), covariance))
+    level = mean + sample_array("noise", dist.MultivariateNormal(jnp.zeros(n_nodes), covariance))
     with nodes:
         if family == "poisson":
-            own = _site("outlier_rate", dist.Gamma(a, b))
+            own = sample_array("outlier_rate", dist.Gamma(a, b))
             count = dist.Poisson(
                 exposure * jnp.where(outlier, own, jnp.exp(jnp.clip(level, -600, 600)))
             )
         else:
-            own = _site("outlier_rate", dist.Beta(a, b))
+            own = sample_array("outlier_rate", dist.Beta(a, b))
             chance = jnp.where(outlier, own, jax.nn.sigmoid(level))
             count = dist.Binomial(exposure.astype(int), chance)
         numpyro.sample("y", count.mask(seen), obs=y)
@@ -132,9 +135,5 @@ def _leroux(graph: Topology, rho: Array) -> Array:
 
 
 def _on_grid(name: str, values: Array, chances: Array) -> Array:
-    index = _site(f"{name}_index", dist.Categorical(jnp.asarray(chances)))
+    index = sample_array(f"{name}_index", dist.Categorical(jnp.asarray(chances)))
     return numpyro.deterministic(name, jnp.asarray(values)[index])
-
-
-def _site(name: str, law: dist.Distribution) -> Array:
-    return jnp.asarray(numpyro.sample(name, law))

@@ -3,10 +3,10 @@
 from functools import singledispatch
 
 import jax.numpy as jnp
-import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from bscc_models.models.sites import sample_array
 from samplers.scales import NEG, DirichletLaplace, DoublePareto, Horseshoe, Laplace, ScalePrior
 
 
@@ -28,32 +28,34 @@ def hierarchy(prior: ScalePrior, name: str, q: Array) -> Array:
 
 @hierarchy.register
 def _laplace(prior: Laplace, name: str, q: Array) -> Array:
-    return _site(f"{name}_precision", dist.InverseGamma((q + 1) / 2, prior.rate**2 / 2))
+    return sample_array(f"{name}_precision", dist.InverseGamma((q + 1) / 2, prior.rate**2 / 2))
 
 
 @hierarchy.register
 def _neg(prior: NEG, name: str, q: Array) -> Array:
-    psi = _site(f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, prior.shape), prior.scale**2))
-    return _site(f"{name}_precision", dist.InverseGamma((q + 1) / 2, psi))
+    psi = sample_array(
+        f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, prior.shape), prior.scale**2)
+    )
+    return sample_array(f"{name}_precision", dist.InverseGamma((q + 1) / 2, psi))
 
 
 @hierarchy.register
 def _horseshoe(prior: Horseshoe, name: str, q: Array) -> Array:
-    xi = _site(f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, 0.5), 1.0))
-    return _site(f"{name}_precision", dist.Gamma(0.5, prior.scale**2 * xi))
+    xi = sample_array(f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, 0.5), 1.0))
+    return sample_array(f"{name}_precision", dist.Gamma(0.5, prior.scale**2 * xi))
 
 
 @hierarchy.register
 def _dirichlet_laplace(prior: DirichletLaplace, name: str, q: Array) -> Array:
-    total = _site(f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, prior.concentration), 0.5))
-    return _site(f"{name}_precision", dist.InverseGamma((q + 1) / 2, 1 / (2 * total**2)))
+    total = sample_array(
+        f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, prior.concentration), 0.5)
+    )
+    return sample_array(f"{name}_precision", dist.InverseGamma((q + 1) / 2, 1 / (2 * total**2)))
 
 
 @hierarchy.register
 def _double_pareto(prior: DoublePareto, name: str, q: Array) -> Array:
-    rate = _site(f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, prior.shape), prior.scale))
-    return _site(f"{name}_precision", dist.InverseGamma((q + 1) / 2, rate**2 / 2))
-
-
-def _site(name: str, law: dist.Distribution) -> Array:
-    return jnp.asarray(numpyro.sample(name, law))
+    rate = sample_array(
+        f"{name}_auxiliary", dist.Gamma(jnp.full(q.shape, prior.shape), prior.scale)
+    )
+    return sample_array(f"{name}_precision", dist.InverseGamma((q + 1) / 2, rate**2 / 2))

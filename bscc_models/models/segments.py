@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bscc_models.models.network import observe_rows
+from bscc_models.models.sites import sample_array
 from bscc_models.models.tloho import ForestPartition
 from samplers.forest.topology import Topology, topology
 from samplers.network.forest.problem import SMOOTHNESS, SegmentPrior, wave_scales
@@ -110,28 +111,24 @@ def segmented_glm(
     (n, d), v = design.shape, n_varying or design.shape[1]
     nodes = jnp.arange(n) if nodes is None else jnp.asarray(nodes)
     sizes = jnp.bincount(nodes, length=graph.n_nodes)
-    labels = _sample("labels", BoundedPartition(graph, c, sizes, min_size, max_segments))
+    labels = sample_array("labels", BoundedPartition(graph, c, sizes, min_size, max_segments))
     numpyro.deterministic(
         "n_clusters", jnp.count_nonzero(jnp.bincount(labels, length=max_segments))
     )
     with numpyro.plate("term", d):
-        common = _sample("common", dist.Normal(0.0, common_scale))
+        common = sample_array("common", dist.Normal(0.0, common_scale))
     with numpyro.plate("varying_term", v, dim=-1):
-        variance = _sample("jump_variance", dist.InverseGamma(1.0, jump_scale**2))
+        variance = sample_array("jump_variance", dist.InverseGamma(1.0, jump_scale**2))
         with numpyro.plate("segment", max_segments, dim=-2):
-            jump = _sample("jump", dist.Normal(0.0, jnp.sqrt(variance)))
+            jump = sample_array("jump", dist.Normal(0.0, jnp.sqrt(variance)))
     coef = common + jnp.pad(jump[labels], ((0, 0), (0, d - v)))
     if waves is not None and (m := jnp.shape(waves)[1]):
-        amplitude = _sample("amplitude", dist.Weibull(background_scale, 0.5))
-        smoothness = _sample("smoothness", dist.LogNormal(*SMOOTHNESS))
+        amplitude = sample_array("amplitude", dist.Weibull(background_scale, 0.5))
+        smoothness = sample_array("smoothness", dist.LogNormal(*SMOOTHNESS))
         scales = wave_scales(jnp.full(m, spectrum, float), amplitude, smoothness)
         with numpyro.plate("frequency", m):
-            wave = _sample("wave", dist.Normal(0.0, scales))
+            wave = sample_array("wave", dist.Normal(0.0, scales))
         coef = coef.at[:, 0].add(numpyro.deterministic("background", jnp.asarray(waves) @ wave))
     numpyro.deterministic("coef", coef)
     eta = offset + jnp.sum(design * coef[nodes], axis=1)
     observe_rows(family, eta, y, weights, (1.0, noise_scale))
-
-
-def _sample(name: str, law: dist.Distribution) -> Array:
-    return jnp.asarray(numpyro.sample(name, law))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from bscc_models.models.scales import sample_precision
+from bscc_models.models.sites import sample_array
 from bscc_models.models.tloho import ForestPartition
 from samplers.forest.topology import Topology
 from samplers.maps.precision import mean_degree
@@ -133,28 +134,24 @@ def signal_regions(
         raise ValueError("Pass y, or n_signals to simulate it.")
     n_nodes, width = graph.n_nodes, (n_signals or 0) if y is None else np.shape(y)[1]
     design = jnp.ones((n_nodes, 1)) if columns is None else jnp.asarray(columns)
-    labels = _sample("labels", _SizedPartition(graph, c, smallest))
+    labels = sample_array("labels", _SizedPartition(graph, c, smallest))
     numpyro.deterministic("n_clusters", jnp.count_nonzero(jnp.bincount(labels, length=n_nodes)))
     with numpyro.plate("signal", width):
         law = dist.Normal(jnp.zeros(width), jnp.asarray(noise_scatter)[..., None] ** -0.5)
-        unmixing = _sample("unmixing", law.to_event(1))
+        unmixing = sample_array("unmixing", law.to_event(1))
     with numpyro.plate("source", width):
         precision = sample_precision("source", shrinkage, jnp.ones(width))
-        index = _sample("correlation", dist.Categorical(jnp.asarray(correlation_chances)))
+        index = sample_array("correlation", dist.Categorical(jnp.asarray(correlation_chances)))
     with numpyro.plate("cluster", capacity or n_nodes):
-        values = _sample("cluster_value", _mixed(unmixing, tau0 / jnp.sqrt(precision)))
+        values = sample_array("cluster_value", _mixed(unmixing, tau0 / jnp.sqrt(precision)))
     with numpyro.plate("column", design.shape[1]):
-        coef = _sample("coef", _mixed(unmixing, jnp.asarray(coef_deviations)[..., None]))
-    shares = _sample("inflation_shares", dist.Dirichlet(jnp.asarray(inflation_counts)))
+        coef = sample_array("coef", _mixed(unmixing, jnp.asarray(coef_deviations)[..., None]))
+    shares = sample_array("inflation_shares", dist.Dirichlet(jnp.asarray(inflation_counts)))
     with numpyro.plate("node", n_nodes):
-        inflation = jnp.asarray(inflations)[_sample("inflation", dist.Categorical(shares))]
+        inflation = jnp.asarray(inflations)[sample_array("inflation", dist.Categorical(shares))]
     mean, scale = design @ coef + values[labels], inflation / jnp.sqrt(jnp.asarray(weights))
     noise = _MixedFields(graph, mean, scale, unmixing, jnp.asarray(correlations)[index])
     numpyro.sample("y", noise, obs=None if y is None else _filled(np.asarray(y, float)))
-
-
-def _sample(name: str, law: dist.Distribution) -> Array:
-    return jnp.asarray(numpyro.sample(name, law))
 
 
 def _mixed(unmixing: Array, deviations: Array) -> dist.Distribution:
@@ -168,4 +165,4 @@ def _filled(y: np.ndarray) -> Array:
     if not gaps[0].size:
         return jnp.asarray(y)
     flat = dist.ImproperUniform(constraints.real_vector, (), gaps[0].shape)
-    return jnp.asarray(np.nan_to_num(y)).at[gaps].set(_sample("imputed", flat))
+    return jnp.asarray(np.nan_to_num(y)).at[gaps].set(sample_array("imputed", flat))
