@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
+from samplers.float64 import require_float64
+
 
 class ChainState(NamedTuple):
     """One chain, as NumPyro's ``MCMC`` carries it.
@@ -77,11 +79,7 @@ class SweepKernel(MCMCKernel):
         model_kwargs: dict[str, Any],
     ) -> ChainState:
         """Start one chain per key. ``init_params``, if given, is a position."""
-        if jnp.result_type(float) != jnp.float64:
-            raise ValueError(
-                "These kernels need float64. Call numpyro.enable_x64() first, "
-                "or run inside `with jax.enable_x64(True):`."
-            )
+        require_float64(type(self).__name__)
         problem = _problem(model_args, model_kwargs)
 
         def first_state(key: Array, position: Any) -> ChainState:

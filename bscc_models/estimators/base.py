@@ -18,6 +18,7 @@ from bscc_models.estimators.encoding import Encoding
 from bscc_models.inputs.frames import columns_of, to_pandas
 from bscc_models.inputs.ids import aligned_columns, written
 from bscc_models.posterior.diagnostics import diagnose, summarize
+from bscc_models.posterior.pointwise import Pointwise, log_likelihood, with_pointwise
 from bscc_models.posterior.verdict import Check, Verdict, tabulate, weigh
 from bscc_models.validation import CheckedTable, check_integer, check_number, check_table
 
@@ -167,6 +168,7 @@ class BayesianEstimator(Estimator):
     """The base of estimators that can sample a posterior.
 
     A subclass's ``fit`` calls `_chain_settings` before any work and `_set_posterior` after it.
+    Its `_pointwise` serves `log_likelihood` and `to_arviz`.
 
     Attributes
     ----------
@@ -193,20 +195,41 @@ class BayesianEstimator(Estimator):
         return summarize(self._draws(), var_names, prob)
 
     def log_likelihood(self) -> "xr.DataArray":
-        """Return the pointwise log-likelihood, of shape (chain, draw, observation)."""
+        """Return each observation's log density given the others, (chain, draw, observation)."""
         idata = self._draws()
+        if (pointwise := self._pointwise()) is not None:
+            return log_likelihood(idata["posterior"].to_dataset(), pointwise)
         if "log_likelihood" not in idata.children:
             raise InputError(f"This {type(self).__name__} kept no pointwise log-likelihood.")
         return next(iter(idata["log_likelihood"].to_dataset().values()))
 
-    def to_arviz(self) -> Any:
-        """Return the draws as the installed ArviZ takes them: before 1.0, an InferenceData."""
+    def to_arviz(self, *, thinning: int | None = None) -> Any:
+        """Return the fit as the installed ArviZ takes it: before 1.0, an InferenceData.
+
+        Beside the groups of ``idata_`` it has ``log_likelihood`` and ``posterior_predictive``,
+        which are computed now. They and ``observed_data`` leave out what was missing.
+
+        Parameters
+        ----------
+        thinning : int, optional
+            Those two groups hold one draw in so many. By default they hold all, unless the fit is
+            large; a warning then says how many.
+        """
         import arviz
 
         idata = self._draws()
+        if (pointwise := self._pointwise()) is not None:
+            idata = with_pointwise(idata, pointwise, thinning, self.seed_)
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData.from_datatree(idata)
         return idata
+
+    def _pointwise(self) -> Pointwise | None:
+        """Return the fitted observations, and how draws score and simulate them.
+
+        It must work from the saved attributes alone. None says that ``idata_`` has all there is.
+        """
+        return None
 
     def _draws(self) -> "xr.DataTree":
         check_is_fitted(self)

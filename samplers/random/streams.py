@@ -12,17 +12,21 @@ import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl
 
+from samplers.float64 import require_float64
+
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _SPLIT, _FOLD = np.uint64(0xD1B54A32D192ED03), np.uint64(0x8CB92BA72F3D8DD7)
 
 
 def light_key(key: Array) -> Array:
     """Return a SplitMix key, seeded from any key, that ``jax.random`` accepts."""
+    require_float64("light_key")
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_SPLITMIX)
 
 
 def open_stream(key: Array) -> Array:
     """Seed a stream for `two_uniforms`."""
+    require_float64("A random walk on a graph")  # on a truncated stream it would never end
     return jax.random.bits(key, dtype=jnp.uint64)
 
 
@@ -45,6 +49,7 @@ def _halves(bits: Array) -> tuple[Array, Array]:
 
 def _outputs(key: Array, step: np.uint64, indices: Array) -> Array:
     """Each use of a key walks away from it with its own odd step."""
+    require_float64("A key from light_key")
     state = key[0].astype(jnp.uint64) << 32 | key[1].astype(jnp.uint64)
     return _mix(state + step * (indices.astype(jnp.uint64) + 1))
 
