@@ -56,7 +56,7 @@ def sample(data: Observations, settings: Settings) -> Sampled:
         chains = run_chains(
             replace(kernel, capacity=chains.positions[0].clusters.capacity), problem, **run
         )
-    draws = _on_users_scale(trimmed(chains.draws), prepared, data)
+    draws = _on_users_scale(trimmed(chains.draws, n_nodes), prepared, data)
     if data.family != "gaussian":
         draws["outlier_shift"] = _outlier_shifts(draws, prepared.basis, data, run["seed"])
     noisy, outliers = draws["sigma2"] > 0, draws["outlier"].mean(axis=(0, 1))

@@ -25,7 +25,9 @@ def sample(data: Observations, settings: Settings) -> Sampled:
     is_fixed = settings.fixed_baseline or (at_zero and np.nanmin(data.y) <= 0 <= np.nanmax(data.y))
     likelihood, centre, units = _likelihood(data, is_fixed)
     draws, stats, *_ = sample_regions(likelihood, units, data.graph, settings)
-    if not is_fixed:
+    if is_fixed:
+        draws.pop("intercept", None)
+    else:
         draws["intercept"] += centre
         active = np.arange(draws["cluster_value"].shape[-1]) < draws["n_clusters"][..., None]
         draws["cluster_value"] += active * (draws["intercept"][..., None] - data.reference)
@@ -58,19 +60,19 @@ def scores(
 
 def _likelihood(data: Observations, is_fixed: bool) -> tuple[NodeData, float, dict[str, float]]:
     """Return the data as the kernel takes them, their centre, and the units of its sites."""
-    y, exposure, centre, units = data.y, data.exposure, data.reference, {}
-    if data.family == "gaussian":
-        spread, typical = spread_of(y, data.graph), exposure[~np.isnan(y)].mean()
-        centre, deviation = centre if is_fixed else spread.centre, _BASELINE_DEVIATION
-        unit = max(spread.unit, 1e-6 * abs(spread.centre - centre))  # or sums lose all digits
-        units = {"cluster_value": unit, "intercept": unit, "sigma2": unit**2 * typical}
-        likelihood: NodeData = GaussianMeans.of((y - centre) / unit, exposure / typical)
-        mean = centre
-    else:
+    y, exposure, centre = data.y, data.exposure, data.reference
+    if data.family != "gaussian":
         counts = PoissonCounts if data.family == "poisson" else BinomialCounts
         mean, deviation = count_baseline(data.family, y, exposure)
-        likelihood = counts.of(y, exposure, centre)
-    baseline = None if is_fixed else (np.float64(mean - centre), np.float64(deviation))
+        baseline = None if is_fixed else (np.float64(mean - centre), np.float64(deviation))
+        return replace(counts.of(y, exposure, centre), baseline=baseline), centre, {}
+    spread, typical = spread_of(y, data.graph), exposure[~np.isnan(y)].mean()
+    centre = centre if is_fixed else spread.centre
+    unit = max(spread.unit, 1e-6 * abs(spread.centre - centre))  # or sums lose all digits
+    units = {"cluster_value": unit, "intercept": unit, "sigma2": unit**2 * typical}
+    likelihood = GaussianMeans.of((y - centre) / unit, exposure / typical)
+    # A fixed baseline is pinned rather than left out, so that both cases share a program.
+    baseline = np.float64(0), np.float64(0 if is_fixed else _BASELINE_DEVIATION)
     return replace(likelihood, baseline=baseline), centre, units
 
 

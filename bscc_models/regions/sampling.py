@@ -12,6 +12,8 @@ from bscc_models.graphs.graph import Graph
 from bscc_models.models.tloho import tloho
 from bscc_models.regions.route import Settings
 from bscc_models.validation import check_choice, check_integer, check_memory, check_number
+from samplers.forest.topology import Topology
+from samplers.padding import padded_size
 from samplers.runner import Chains, run_chains
 from samplers.scales import PRIORS, ScalePrior, scale_prior
 from samplers.tloho import Prior, Problem, Regression, TLoHoKernel, topology
@@ -21,6 +23,8 @@ from samplers.tloho.state import Likelihood
 _KEPT_DRAWS = 500  # a chain, by default
 _NOISE_FLOOR = 1e-8  # σ²'s prior rate for data of unit variance; it keeps exact data proper
 _WEIGHT_RANGE = 100.0
+_BY_NODE = ("labels", "noise", "outlier", "inflation")
+_BY_SLOT = ("cluster_value", "local_precision")
 
 
 class Options(NamedTuple):
@@ -67,18 +71,27 @@ def sample_regions(
     data: Likelihood, units: dict[str, float], graph: Graph, settings: Settings
 ) -> Chains:
     """Run the paper's model on data of about unit variance, and multiply each site by its unit."""
-    layout, most = topology(graph.n_nodes, graph.edges, settings.weights), settings.max_clusters
+    prior = Prior(settings.tau0, settings.c, settings.shrinkage, noise_rate=_NOISE_FLOOR)
+    problem = Problem(topology(graph.n_nodes, graph.edges, settings.weights), data, prior).padded()
     # Empty slots cost a regression time, and a denoiser next to nothing.
-    room = (32 if isinstance(data, Regression) else 256) + int(layout.n_components) // 8 * 8
-    capacity = min(room, most, graph.n_nodes)
+    capacity, most = capacities(
+        32 if isinstance(data, Regression) else 256, problem.graph, settings
+    )
     kernel = TLoHoKernel(tloho, settings.algorithm, settings.forest, capacity, most)  # type: ignore[arg-type]
     run = settings.chains(**run_length(data, settings.algorithm))
     check_room(run, graph.n_nodes, 6 * graph.n_nodes + 32 * capacity, 6 * data.features.nbytes)
-    prior = Prior(settings.tau0, settings.c, settings.shrinkage, noise_rate=_NOISE_FLOOR)
-    chains = run_chains(kernel, Problem(layout, data, prior), **run)
-    draws = trimmed(chains.draws)
+    chains = run_chains(kernel, problem, **run)
+    draws = trimmed(chains.draws, graph.n_nodes)
     draws |= {name: draws[name] * units[name] for name in units if name in draws}
     return chains._replace(draws=draws)
+
+
+def capacities(spare: int, graph: Topology, settings: Settings) -> tuple[int, int]:
+    """Return a kernel's first and greatest capacity, for about ``spare`` cuts of a padded graph."""
+    most = settings.max_clusters if settings.max_clusters < graph.n_real else MOST_CLUSTERS
+    n_components = int(graph.n_components)
+    room = spare if n_components <= spare // 4 else padded_size(spare + n_components, spare // 2)
+    return min(room, most, graph.n_nodes), most
 
 
 def check_room(run: dict[str, Any], n_nodes: int, draw_bytes: int, chain_bytes: int = 0) -> None:
@@ -91,11 +104,14 @@ def check_room(run: dict[str, Any], n_nodes: int, draw_bytes: int, chain_bytes: 
     )
 
 
-def trimmed(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Drop the shrinkage prior's auxiliary variable, and the slots that no draw used."""
-    used = draws["n_clusters"].max()
-    kept = {name: each for name, each in draws.items() if name != "local_auxiliary"}
-    return kept | {n: draws[n][..., :used].copy() for n in ("cluster_value", "local_precision")}
+def trimmed(draws: dict[str, np.ndarray], n_nodes: int) -> dict[str, np.ndarray]:
+    """Drop idle nodes, the slots that no draw used, and the shrinkage prior's auxiliaries."""
+    lengths = dict.fromkeys(_BY_NODE, n_nodes) | dict.fromkeys(_BY_SLOT, draws["n_clusters"].max())
+    return {
+        name: np.ascontiguousarray(each[:, :, : lengths[name]]) if name in lengths else each
+        for name, each in draws.items()
+        if name != "local_auxiliary"
+    }
 
 
 def run_length(data: Likelihood, algorithm: str) -> dict[str, int]:

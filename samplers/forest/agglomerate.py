@@ -33,7 +33,7 @@ def agglomerate(
     is lowered until they fit or are the graph's components.
     """
     labels, count = _merge(stream, graph, kind, jnp.asarray(c), jnp.int32(most))
-    rank = jnp.cumsum(labels == jnp.arange(len(labels)), dtype=jnp.int32) - 1
+    rank = jnp.cumsum((labels == jnp.arange(len(labels))) & graph.is_real, dtype=jnp.int32) - 1
     return rank[labels], count
 
 
@@ -53,8 +53,8 @@ def _merge(stream: Array, graph: Topology, kind: Kind, c: Array, most: Array) ->
     def score(node: Array, scores: Array) -> Array:
         return put(scores, node, kind.log_marginal(get(kind.features, node)))
 
-    scores = repeat(n_nodes, score, jnp.zeros(n_nodes))
-    alone = _Regions(jnp.arange(n_nodes, dtype="int32"), kind.features, scores, jnp.int32(n_nodes))
+    scores = repeat(graph.n_real, score, jnp.zeros(n_nodes))
+    alone = _Regions(jnp.arange(n_nodes, dtype="int32"), kind.features, scores, graph.n_real)
     start = stream, alone, jnp.zeros(()), jnp.int32(0), jnp.bool_(True)
     regions = lax.while_loop(lambda state: state[-1], one_round, start)[1]
     return regions.labels, regions.count

@@ -66,7 +66,7 @@ def log_cut_odds(count: Array, graph: Topology, c: float | Array) -> Array:
     P(K) ∝ (1 - c)^K, and the K - n_c cuts are uniform among the p - n_c edges of the forest.
     """
     n_cuts = (count - graph.n_components).astype(float)
-    return jnp.log((1 - c) * (n_cuts + 1) / jnp.maximum(graph.n_nodes - count, 1))
+    return jnp.log((1 - c) * (n_cuts + 1) / jnp.maximum(graph.n_real - count, 1))
 
 
 def edge_kinds(labels: Array, parent: Array) -> tuple[Array, Array]:

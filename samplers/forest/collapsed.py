@@ -78,7 +78,7 @@ def move_partition(
     ) -> Partition:
         def one_pass(index: Array, old: Partition) -> Partition:
             stream = open_stream(jax.random.fold_in(cut_key, first + index))
-            is_head, peak = move(stream, old, kind, odds)
+            is_head, peak = move(stream, old, graph, kind, odds)
             labels, count = label_pieces(old.parent, old.order, is_head)
             return old._replace(labels=labels, count=count, peak=jnp.maximum(old.peak, peak))
 
@@ -131,14 +131,17 @@ def _shift(
     return labels, parent, n_moved
 
 
-def _scan(stream: Array, partition: Partition, kind: Kind, odds: Array) -> tuple[Array, Array]:
+def _scan(
+    stream: Array, partition: Partition, graph: Topology, kind: Kind, odds: Array
+) -> tuple[Array, Array]:
     """Offer to toggle each edge, leaves first; return the heads and the most regions there were."""
-    return _toggle_edges(stream, partition.tallied(kind.features), partition.is_head, kind, odds)
+    partition = partition.tallied(kind.features)
+    return _toggle_edges(stream, partition, partition.heads(graph), graph.n_real, kind, odds)
 
 
 @one_kernel
 def _toggle_edges(
-    stream: Array, partition: Partition, was_head: Array, kind: Kind, odds: Array
+    stream: Array, partition: Partition, was_head: Array, n_real: Array, kind: Kind, odds: Array
 ) -> tuple[Array, Array]:
     """At a node's turn its branch is complete, and the region above still has its old label."""
     labels, count, totals, parent, order, _ = partition
@@ -165,11 +168,13 @@ def _toggle_edges(
         return stream, add(below, above, branch * (is_cut == toggles)), when(toggles, toggle, state)
 
     state = _Ledger.of(kind, totals, count), was_head, count, count
-    _, is_head, _, peak = repeat(len(order), visit, (stream, kind.features, state))[2]
+    _, is_head, _, peak = repeat(n_real, visit, (stream, kind.features, state))[2]
     return is_head, peak
 
 
-def _recut(stream: Array, partition: Partition, kind: Kind, odds: Array) -> tuple[Array, Array]:
+def _recut(
+    stream: Array, partition: Partition, graph: Topology, kind: Kind, odds: Array
+) -> tuple[Array, Array]:
     """Make informed splits, merges and moves of cuts; return as `_scan` does.
 
     A block with at most one marked cut draws it anew from its conditional, over all the block's
@@ -177,9 +182,9 @@ def _recut(stream: Array, partition: Partition, kind: Kind, odds: Array) -> tupl
     """
     stream, lot, _ = two_uniforms(stream)
     share = marked_share(lot)
-    stream, blocks, is_head, n_marked = mark_cuts(stream, partition, share)
+    stream, blocks, is_head, n_marked = mark_cuts(stream, partition, graph, share)
     blocks, odds = blocks.tallied(kind.features), odds + jnp.log(share)
-    return _cut_blocks(stream, blocks, is_head, n_marked, partition.count, kind, odds)
+    return _cut_blocks(stream, blocks, is_head, n_marked, partition.count, graph.n_real, kind, odds)
 
 
 def marked_share(uniform: Array) -> Array:
@@ -188,14 +193,14 @@ def marked_share(uniform: Array) -> Array:
 
 
 def mark_cuts(
-    stream: Array, partition: Partition, share: Array
+    stream: Array, partition: Partition, graph: Topology, share: Array
 ) -> tuple[Array, Partition, Array, Array]:
     """Mark each cut with probability ``share``; the others divide the forest into *blocks*.
 
     Returns the stream; the blocks, with stale totals; the heads that stay, which are all but a
     block's only marked cut; and the number of marked cuts in each block.
     """
-    parent, was_head = partition.parent, partition.is_head
+    parent, was_head = partition.parent, partition.heads(graph)
     stream, stays = _spare_cuts(stream, parent, was_head, share)
     labels, count = label_pieces(parent, partition.order, stays)
     n_marked = tally(jnp.zeros(partition.capacity, jnp.int32), labels, was_head & ~stays)
@@ -222,6 +227,7 @@ def _cut_blocks(
     is_head: Array,
     n_marked: Array,
     count: Array,
+    n_real: Array,
     kind: Kind,
     odds: Array,
 ) -> tuple[Array, Array]:
@@ -246,7 +252,7 @@ def _cut_blocks(
         return when(~get(is_head, node) & (get(n_marked, block) < 2), enter, state)
 
     state = stream, kind.features, jnp.full(len(totals), -jnp.inf), jnp.zeros_like(n_marked)
-    stream, _, log_total, chosen = repeat(len(order), weigh, state)
+    stream, _, log_total, chosen = repeat(n_real, weigh, state)
 
     def decide(block: Array, state: tuple) -> tuple:
         stream, is_head, count, peak = state

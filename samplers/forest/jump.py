@@ -81,21 +81,21 @@ def jump(
         log_cut_odds(fewer, graph, c) + log_proposal_ratio(fewer, graph)
     )
     log_ratio += target.log_joint(proposed) - target.log_joint(clusters)
-    possible = merges | (clusters.count < min(clusters.capacity, graph.n_nodes))
+    possible = merges | (clusters.count < jnp.minimum(clusters.capacity, graph.n_real))
     accepted = possible & (jnp.log(threshold) < log_ratio)
     return choose(accepted, proposed, clusters), accepted
 
 
 def log_proposal_ratio(count: Array, graph: Topology) -> Array:
     """Return log q(merging back) / q(splitting), for a split of ``count`` clusters."""
-    forward = _move_probabilities(count, graph)[0] / jnp.maximum(graph.n_nodes - count, 1)
+    forward = _move_probabilities(count, graph)[0] / jnp.maximum(graph.n_real - count, 1)
     backward = _move_probabilities(count + 1, graph)[1] / (count + 1 - graph.n_components)
     return jnp.log(backward / forward)
 
 
 def _move_probabilities(count: Array, graph: Topology) -> tuple[Array, Array]:
     """Return the probabilities of a split and of a merge, which differ at both ends of K."""
-    fewest, most = count <= graph.n_components, count >= graph.n_nodes
+    fewest, most = count <= graph.n_components, count >= graph.n_real
     return (
         jnp.where(fewest, 1.0, jnp.where(most, 0.0, _SPLIT_SHARE)),
         jnp.where(fewest, 0.0, jnp.where(most, 1.0, _SPLIT_SHARE)),

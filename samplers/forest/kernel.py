@@ -12,6 +12,7 @@ from samplers.forest.kinds.base import Kind
 from samplers.forest.partition import Partition
 from samplers.forest.topology import Topology
 from samplers.kernel import SweepKernel
+from samplers.padding import roomier
 from samplers.random.streams import light_key
 
 MOST_REGIONS = 2**15 - 1  # labels are stored in 16 bits
@@ -37,13 +38,13 @@ class PartitionKernel(SweepKernel):
 
     def grow(self, before: Any, after: Any) -> tuple[Self, Any] | None:
         present = after.partition.capacity
-        capacity = min(3 * present, self.max_capacity, len(after.partition.labels))
+        capacity = roomier(present, min(self.max_capacity, len(after.partition.labels)))
         if capacity <= present or not after.partition.is_full:
             return None
         slots = [min(slot, present - 1) for slot in range(capacity)]
         values = jax.tree.map(lambda rows: rows[slots], before.values)
-        roomier = before._replace(partition=before.partition.padded(capacity), values=values)
-        return replace(self, capacity=capacity), roomier
+        padded = before._replace(partition=before.partition.padded(capacity), values=values)
+        return replace(self, capacity=capacity), padded
 
     def partition_sites(self, partition: Partition) -> dict[str, Array]:
         """Return ``labels`` and ``n_clusters``."""

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from samplers.forest.clusters import log_cut_odds, tally
+from samplers.forest.clusters import edge_kinds, log_cut_odds, tally
 from samplers.forest.topology import Topology
+from samplers.padding import pad
 
 
 class Partition(NamedTuple):
@@ -45,11 +45,9 @@ class Partition(NamedTuple):
         """Whether a cut may have been refused for want of room."""
         return (self.peak >= self.capacity) & (self.capacity < len(self.labels))
 
-    @property
-    def is_head(self) -> Array:
+    def heads(self, graph: Topology) -> Array:
         """Flag the roots, and the nodes just below a cut."""
-        is_root = self.parent == jnp.arange(len(self.parent))
-        return is_root | (self.labels[self.parent] != self.labels)
+        return ~edge_kinds(self.labels, self.parent)[1] & graph.is_real
 
     def tallied(self, features: Array) -> "Partition":
         """Sum the totals afresh, after the labels or the features have changed."""
@@ -58,8 +56,7 @@ class Partition(NamedTuple):
 
     def padded(self, capacity: int) -> "Partition":
         """Make room for ``capacity`` regions, on the host."""
-        totals = np.pad(self.totals, ((0, capacity - self.capacity), (0, 0)))
-        return self._replace(totals=totals)  # type: ignore[arg-type]
+        return self._replace(totals=pad(self.totals, capacity))
 
 
 def odds_table(graph: Topology, c: float | Array, capacity: int) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from samplers.forest.clusters import Clusters, Slots, label_pieces, log_cut_odds
+from samplers.forest.clusters import Clusters, Slots, edge_kinds, label_pieces, log_cut_odds
 from samplers.forest.fit import Fit, Profile
 from samplers.forest.loops import add, get, one_kernel, put, repeat, when
 from samplers.forest.topology import Topology
@@ -79,12 +79,12 @@ def scan_cuts(
     head it began with, so nothing is relabelled until the end.
     """
     labels, slots = clusters.labels, clusters.slots
-    is_head = (labels[parent] != labels) | (parent == jnp.arange(len(parent)))
+    is_head = ~edge_kinds(labels, parent)[1] & graph.is_real
     precision = jnp.where(is_head, slots.precision[labels], spare_precision)
     odds = log_cut_odds(jnp.arange(clusters.capacity + 1), graph, c).at[-1].set(-jnp.inf)
     count = clusters.count
     state = _State(features, slots.size, is_head, slots.value[labels], fit, count, count)
-    state = _scan(stream, state, clusters, parent, order, spread, odds, precision)
+    state = _scan(stream, state, clusters, parent, order, graph.n_real, spread, odds, precision)
     labels, count = label_pieces(parent, order, state.is_head)
     heads = (
         jnp.zeros(clusters.capacity, jnp.int32)
@@ -107,6 +107,7 @@ def _scan(
     clusters: Clusters,
     parent: Array,
     order: Array,
+    n_real: Array,
     spread: Array,
     odds: Array,
     precision: Array,
@@ -145,4 +146,4 @@ def _scan(
         joins = ~get(state.is_head, node)
         return stream, state._replace(below=add(state.below, above, totals * joins))
 
-    return repeat(len(order), visit, (stream, state))[1]
+    return repeat(n_real, visit, (stream, state))[1]

@@ -155,7 +155,7 @@ def move_branches(
 
     state = _State(labels, parent, ledger, jnp.int32(0))
     carry = stream, jnp.zeros(_LARGEST_BRANCH + 1, jnp.int32), state
-    return repeat(passes, lambda _, carry: repeat(graph.n_nodes, visit, carry), carry)[2]
+    return repeat(passes, lambda _, carry: repeat(graph.n_real, visit, carry), carry)[2]
 
 
 def _branch(

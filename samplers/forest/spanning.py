@@ -20,9 +20,9 @@ def uniform_forest(key: Array, graph: Topology, labels: Array) -> Array:
     """
     stream, is_root = _random_roots(open_stream(key), graph)
     return lax.cond(
-        graph.n_edges == graph.n_nodes - graph.n_components,
+        graph.n_edges == graph.n_real - graph.n_components,
         # The only forest of a graph without cycles is itself, and walks on a chain are slow.
-        lambda: _orient(graph.edges, jnp.arange(len(graph.edges)) < graph.n_edges, is_root),
+        lambda: _orient(graph.edges, graph.n_edges, jnp.ones(len(graph.edges), bool), is_root),
         lambda: _two_level_wilson(stream, graph, labels, is_root),
     )
 
@@ -41,7 +41,8 @@ def minimum_forest(key: Array, graph: Topology, labels: Array) -> Array:
     packed = (crosses.astype(jnp.int64) << 62) | (rank << 31) | jnp.arange(len(cost))
     edges = graph.edges[jnp.sort(packed, stable=False) & (2**31 - 1)]
     _, is_root = _random_roots(open_stream(root_key), graph)
-    return _orient(edges, _kruskal(edges, jnp.arange(graph.n_nodes, dtype=jnp.int32)), is_root)
+    in_forest = _kruskal(edges, jnp.arange(graph.n_nodes, dtype=jnp.int32))
+    return _orient(edges, jnp.int32(len(edges)), in_forest, is_root)
 
 
 @one_kernel
@@ -96,17 +97,18 @@ def _random_roots(stream: Array, graph: Topology) -> tuple[Array, Array]:
         start, stop = get(graph.first_member, component), get(graph.first_member, component + 1)
         return stream, put(state[1], get(graph.members, pick(uniform, start, stop)), True)
 
-    return repeat(graph.n_components, draw, (stream, jnp.zeros(graph.n_nodes, bool)))
+    return repeat(graph.n_components, draw, (stream, ~graph.is_real))
 
 
 def _wilson(
     stream: Array,
+    count: Array,
     attached: Array,
     way_out: Array,
     draw: Callable[[Array, Array], tuple[Array, Array]],
     follow: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
-    """Attach every vertex by loop-erased random walks; return the stream and each one's way out.
+    """Attach ``count`` vertices by loop-erased walks; return the stream and each one's way out.
 
     ``draw(stream, vertex)`` picks a random way out of a vertex, and ``follow(way)`` is where it
     leads. Keeping only the last way out of each vertex erases the loops.
@@ -130,7 +132,7 @@ def _wilson(
         )
         return stream, attached, way_out
 
-    stream, _, way_out = repeat(len(attached), attach, (stream, attached, way_out))
+    stream, _, way_out = repeat(count, attach, (stream, attached, way_out))
     return stream, way_out
 
 
@@ -153,7 +155,7 @@ def _exits(graph: Topology, labels: Array) -> tuple[Array, Array]:
 
     first = jnp.zeros(graph.n_nodes + 1, jnp.int32)
     first = repeat(2 * count, lambda index, first: add(first, end_of(index)[1], 1), first)
-    first = repeat(graph.n_nodes, lambda k, first: add(first, k + 1, get(first, k)), first)
+    first = repeat(graph.n_real, lambda k, first: add(first, k + 1, get(first, k)), first)
 
     def place(index: Array, state: tuple) -> tuple:
         end, cluster = end_of(index)
@@ -165,7 +167,7 @@ def _exits(graph: Topology, labels: Array) -> tuple[Array, Array]:
 
 @one_kernel
 def _two_level_wilson(stream: Array, graph: Topology, labels: Array, is_root: Array) -> Array:
-    ends, n_nodes = graph.edges.ravel(), graph.n_nodes
+    ends, n_nodes, n_real = graph.edges.ravel(), graph.n_nodes, graph.n_real
     first, exits = _exits(graph, labels)
 
     def leave_cluster(stream: Array, cluster: Array) -> tuple[Array, Array]:
@@ -183,9 +185,10 @@ def _two_level_wilson(stream: Array, graph: Topology, labels: Array, is_root: Ar
     def mark_root(node: Array, rooted: Array) -> Array:
         return when(get(is_root, node), lambda flags: put(flags, get(labels, node), True), rooted)
 
-    rooted = repeat(n_nodes, mark_root, first[1:] == first[:-1])
+    rooted = repeat(n_real, mark_root, first[1:] == first[:-1])
     stream, exit_of = _wilson(
         stream,
+        n_real,
         rooted,
         jnp.full(n_nodes, -1, jnp.int32),
         leave_cluster,
@@ -197,8 +200,8 @@ def _two_level_wilson(stream: Array, graph: Topology, labels: Array, is_root: Ar
         head, above = get(ends, end), get(ends, end ^ 1)
         return when(end >= 0, lambda s: (put(s[0], head, True), put(s[1], head, above)), state)
 
-    is_head, parent = repeat(n_nodes, link, (is_root, jnp.arange(n_nodes, dtype="int32")))
-    return _wilson(stream, is_head, parent, leave_node, lambda node: node)[1]
+    is_head, parent = repeat(n_real, link, (is_root, jnp.arange(n_nodes, dtype="int32")))
+    return _wilson(stream, n_real, is_head, parent, leave_node, lambda node: node)[1]
 
 
 @one_kernel
@@ -222,8 +225,8 @@ def _kruskal(edges: Array, leader: Array) -> Array:
 
 
 @one_kernel
-def _orient(edges: Array, in_forest: Array, is_root: Array) -> Array:
-    """Root a forest by peeling its leaves.
+def _orient(edges: Array, n_edges: Array, in_forest: Array, is_root: Array) -> Array:
+    """Root a forest among the first ``n_edges`` edges, by peeling its leaves.
 
     Each node keeps its degree and the sum of its neighbours, which for a leaf is its parent.
     """
@@ -245,6 +248,6 @@ def _orient(edges: Array, in_forest: Array, is_root: Array) -> Array:
             (*links, node, get(links[1], node)),
         )[:2]
 
-    links = repeat(len(ends), enter, (jnp.zeros(n_nodes, jnp.int32),) * 2)
+    links = repeat(2 * n_edges, enter, (jnp.zeros(n_nodes, jnp.int32),) * 2)
     _, total = repeat(n_nodes, peel_from, links)
     return jnp.where(is_root, jnp.arange(n_nodes, dtype=jnp.int32), total)

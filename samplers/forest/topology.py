@@ -10,9 +10,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from samplers.forest.loops import get, pick
+from samplers.padding import pad, padded_size
 from samplers.random.streams import two_uniforms
 
 _EDGE_BLOCK = 16  # edge arrays are padded to a multiple, so similar graphs share a compilation
+_PLANAR_EDGES = 3  # for each node, at most
 
 
 class Topology(NamedTuple):
@@ -27,6 +29,8 @@ class Topology(NamedTuple):
         weights of those edges over the largest of them.
     component, members, first_member : (p,), (p,), (p + 1,)
         Each node's connected component, and each component's nodes in the same layout.
+    n_edges, n_components, n_real : scalar
+        Without the padding. Nodes from ``n_real`` on are *idle*; see `padded`.
     """
 
     edges: Array
@@ -39,10 +43,37 @@ class Topology(NamedTuple):
     first_member: Array
     n_edges: Array
     n_components: Array
+    n_real: Array
 
     @property
     def n_nodes(self) -> int:
+        """The length p of arrays over the nodes, idle ones included."""
         return self.component.shape[-1]
+
+    @property
+    def is_real(self) -> Array:
+        return jnp.arange(self.n_nodes) < self.n_real
+
+    def padded(self, n_nodes: int | None = None, n_edges: int | None = None) -> "Topology":
+        """Add idle nodes and loops, on the host; by default up to the next shared sizes.
+
+        An idle node has no edge and is in no component or region. In a forest it is its own parent
+        but no head, and comes last in the order. Its label is that of any region, so its features
+        must all be 0, the first included.
+        """
+        size = n_nodes or padded_size(self.n_nodes)
+        length = n_edges or padded_size(int(self.n_edges) + 1, _PLANAR_EDGES * min(size, 1024))
+        m = int(self.n_edges)
+        return self._replace(
+            edges=pad(self.edges[:m], length),
+            weights=pad(self.weights[:m], length, fill=1),
+            first=pad(self.first, size + 1, fill=2 * m),
+            neighbors=pad(self.neighbors[: 2 * m], 2 * length),
+            pull=pad(self.pull[: 2 * m], 2 * length),
+            component=pad(self.component, size),
+            members=pad(self.members, size),
+            first_member=pad(self.first_member, size + 1, fill=self.n_real),
+        )
 
 
 def topology(
@@ -79,6 +110,7 @@ def topology(
         "first_member": offsets(component),
         "n_edges": np.int32(n_edges),
         "n_components": np.int32(n_components),
+        "n_real": np.int32(n_nodes),
     }
     return Topology(**arrays)  # type: ignore[arg-type]
 

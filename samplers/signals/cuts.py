@@ -88,7 +88,7 @@ def recut(
         stream_key, shock_key = jax.random.split(jax.random.fold_in(key, index))
         stream, lot, _ = two_uniforms(open_stream(stream_key))
         share = jnp.where(index < problem.recuts, marked_share(lot), 0.0)
-        stream, blocks, is_head, n_marked = mark_cuts(stream, partition, share)
+        stream, blocks, is_head, n_marked = mark_cuts(stream, partition, graph, share)
         room = jnp.zeros((len(value), 4 + n_sources)), jnp.zeros_like(is_head)
         state = _State(stream, value, is_head, partition.count, partition.peak, *room)
         shocks = normal(shock_key, (capacity, 2, n_sources))

@@ -54,6 +54,7 @@ class NodeData(Likelihood):
         thereby integrated out.
     baseline : (mean, standard deviation), optional
         The normal prior of an ``intercept`` that is added to the offset. The paper has none.
+        For measurements, a deviation of 0 fixes it.
     """
 
     features: Array
@@ -125,8 +126,8 @@ class GaussianMeans(NodeData):
             say = weight / (
                 position.sigma2 * (1 + weight * value_variances(clusters, position.tau))
             )
-            precision, shock = say.sum() + sd**-2, jax.random.normal(jax.random.fold_in(key, 2))
-            level = (say @ mean + centre / sd**2) / precision + shock / jnp.sqrt(precision)
+            gain, shock = 1 + sd**2 * say.sum(), jax.random.normal(jax.random.fold_in(key, 2))
+            level = (sd**2 * say @ mean + centre) / gain + shock * sd / jnp.sqrt(gain)
             position = position._replace(intercept=level)
             mean, total = mean - level, total - level * weight
 

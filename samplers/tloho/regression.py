@@ -1,6 +1,6 @@
 """The likelihood y = Xβ + ε, collapsed over β and σ²."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import jax
@@ -23,11 +23,13 @@ from samplers.forest.clusters import (
 from samplers.forest.fit import Quadratic
 from samplers.forest.jump import JumpTarget
 from samplers.forest.loops import add, dot, get, one_kernel, put, repeat, when
+from samplers.padding import pad, padded_size
 from samplers.pytree import choose
 from samplers.tloho.scales import log_evidence, update_tau_and_noise, value_variances
 from samplers.tloho.state import Likelihood, Position, Prior, Problem
 
 _BLOCK = 8  # clusters per matrix product, so that empty slots cost nothing
+_FEWEST_NODES, _FEWEST_ROWS = 64, 64  # of a padded problem
 
 
 class _Residual(NamedTuple):
@@ -66,11 +68,14 @@ class Regression(Likelihood):
     means : tuple of (p,) and scalar, or None
         What was subtracted from X and y, if there is an intercept. Its flat prior is integrated
         out by that centring, at the cost of one degree of freedom.
+    n_idle : int
+        How many of the rows are padding. They are 0 in X and y, and count for nothing.
     """
 
     features: Array
     y: Array
     means: tuple[Array, Array] | None
+    n_idle: int | Array = 0
 
     @classmethod
     def of(cls, X: ArrayLike, y: ArrayLike, intercept: bool = False) -> Self:
@@ -83,11 +88,29 @@ class Regression(Likelihood):
         return cls(features, y, means)  # type: ignore[arg-type]
 
     @property
-    def n_free(self) -> int:
-        return len(self.y) - (self.means is not None)
+    def n_rows(self) -> int | Array:
+        return len(self.y) - self.n_idle
+
+    @property
+    def n_free(self) -> int | Array:
+        return self.n_rows - (self.means is not None)
+
+    def padded_size(self) -> int:
+        return padded_size(len(self.features), _FEWEST_NODES)
+
+    def padded(self, n_nodes: int) -> Self:
+        """Add idle nodes and rows. A sweep passes over all of X, so a large one gets few rows."""
+        n_rows = padded_size(len(self.y), _FEWEST_ROWS if n_nodes <= 4 * _FEWEST_NODES else 2)
+        return replace(
+            self,
+            features=pad(self.features, n_nodes, 1 + n_rows),
+            y=pad(self.y, n_rows),
+            means=self.means and (pad(self.means[0], n_nodes), self.means[1]),
+            n_idle=n_rows - self.n_rows,
+        )
 
     def first_noise(self, prior: Prior) -> Array:
-        return jnp.mean(self.y**2) + prior.noise_rate
+        return jnp.sum(self.y**2) / self.n_rows + prior.noise_rate
 
     def fit(self, position: Position) -> _Residual:
         slots = position.clusters.slots
@@ -158,7 +181,7 @@ class Regression(Likelihood):
         value = jnp.sqrt(value_variances(clusters, position.tau)) * unit
         position = position._replace(clusters=clusters.with_slots(value=value))
         if self.means is not None:
-            level = self.means[1] + noise[0] / np.sqrt(len(self.y))
+            level = self.means[1] + noise[0] / jnp.sqrt(1.0 * self.n_rows)
             position = position._replace(intercept=level - self.means[0] @ value[clusters.labels])
         return position, probability
 

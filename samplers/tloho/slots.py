@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from samplers.forest.clusters import Clusters, Slots, empty_slots, retally
-from samplers.forest.prior import random_partition
+from samplers.forest.clusters import Clusters, Slots, empty_slots, label_pieces, retally
+from samplers.forest.loops import pick
+from samplers.forest.spanning import leaves_first, uniform_forest
 from samplers.forest.topology import Topology
+from samplers.padding import pad, roomier
 from samplers.random.streams import light_key
 from samplers.scales import Scales
 from samplers.tloho.state import Position, Prior
@@ -20,18 +22,22 @@ def first_position(
 ) -> Position:
     """Return a random partition of random size, a τ spread around τ₀, and σ² = 1."""
     capacity = min(capacity, graph.n_nodes)
-    partition_key, size_key = jax.random.split(light_key(key))
+    forest_key, cut_key, size_key = jax.random.split(light_key(key), 3)
     share, level = jax.random.uniform(size_key, (2,))
     room = jnp.clip(capacity - graph.n_components, 0, _FIRST_CUTS)
     n_cuts = (share * (room + 1)).astype(jnp.int32)
-    parent, order, labels = random_partition(partition_key, graph, n_cuts)
+    parent = uniform_forest(forest_key, graph, graph.component)
+    order, nodes = leaves_first(parent), jnp.arange(graph.n_nodes)
+    cuts = pick(jax.random.uniform(cut_key, (_FIRST_CUTS,)), 0, graph.n_real)
+    is_cut = ((nodes[:, None] == cuts) & (jnp.arange(_FIRST_CUTS) < n_cuts)).any(axis=1)
+    labels, count = label_pieces(parent, order, ((parent == nodes) | is_cut) & graph.is_real)
     slots = empty_slots((capacity,), features.shape[1])
     return Position(
-        clusters=retally(Clusters(labels, labels.max() + 1, slots), features),
+        clusters=retally(Clusters(labels, count, slots), features),
         parent=parent,
         order=order,
         # More components than slots cannot be represented; NaN stops the run.
-        tau=jnp.where(labels.max() < capacity, prior.tau0 * 30 ** (level - 0.3), np.nan),
+        tau=jnp.where(count <= capacity, prior.tau0 * 30 ** (level - 0.3), np.nan),
         sigma2=jnp.ones(()),
         intercept=jnp.zeros(()),
         auxiliary=jnp.ones(capacity),
@@ -60,18 +66,14 @@ def is_full(position: Position) -> Array:
 
 
 def with_room(before: Position, after: Position, most: int) -> Position | None:
-    """Pad ``before`` if ``after`` was ever full. Compiling is dear, so it gets a lot more room."""
+    """Pad ``before`` if ``after`` was ever full."""
     present = after.clusters.capacity
-    capacity = min(3 * present, most, len(after.parent))
+    capacity = roomier(present, min(most, len(after.parent)))
     if capacity <= present or not is_full(after):
         return None
-
-    def padded(array: Array, fill: float) -> np.ndarray:
-        extra = np.full((capacity - present, *array.shape[1:]), fill)
-        return np.concatenate([array, extra])
-
-    slots = Slots(*map(padded, before.clusters.slots, (0.0, 1.0, 0.0)))  # type: ignore[arg-type]
+    totals, precision, value = before.clusters.slots
+    slots = Slots(pad(totals, capacity), pad(precision, capacity, fill=1), pad(value, capacity))
     return before._replace(
         clusters=before.clusters._replace(slots=slots),
-        auxiliary=padded(before.auxiliary, 1.0),  # type: ignore[arg-type]
+        auxiliary=pad(before.auxiliary, capacity, fill=1),
     )

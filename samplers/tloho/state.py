@@ -1,7 +1,8 @@
 """What the T-LoHo kernel is given, and what it carries from sweep to sweep."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 from jax import Array
 
@@ -9,6 +10,7 @@ from samplers.forest.clusters import Clusters
 from samplers.forest.fit import Fit
 from samplers.forest.jump import JumpTarget
 from samplers.forest.topology import Topology
+from samplers.padding import pad, padded_size
 from samplers.pytree import Pytree
 from samplers.scales import Horseshoe, ScalePrior
 
@@ -90,6 +92,14 @@ class Likelihood(Pytree, ABC):
 
     features: Array
 
+    def padded_size(self) -> int:
+        """Return how many nodes are worth padding to."""
+        return padded_size(len(self.features))
+
+    def padded(self, n_nodes: int) -> Self:
+        """Add idle nodes, on the host."""
+        return replace(self, features=pad(self.features, n_nodes))  # type: ignore[type-var]
+
     @abstractmethod
     def first_noise(self, prior: Prior) -> Array:
         """Return a value of σ² to start from."""
@@ -122,3 +132,8 @@ class Problem(NamedTuple):
     data: Likelihood
     prior: Prior = Prior()
     moves: Moves = Moves()
+
+    def padded(self, n_nodes: int | None = None) -> "Problem":
+        """Return a problem of a shared size with the same posterior; ``labels`` gets longer."""
+        graph = self.graph.padded(n_nodes or self.data.padded_size())
+        return self._replace(graph=graph, data=self.data.padded(graph.n_nodes))

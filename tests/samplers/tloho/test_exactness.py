@@ -32,7 +32,8 @@ slow = pytest.mark.slow
 
 def sample(problem, kernel=KERNEL, sweeps=12_000):
     settings = {"num_warmup": 200, "num_samples": sweeps, "thinning": sweeps // 4000}
-    return run_chains(kernel, problem, num_chains=1, **settings).draws
+    draws = run_chains(kernel, problem, num_chains=1, **settings).draws
+    return draws | {"labels": draws["labels"][..., :6]}
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
@@ -50,6 +51,18 @@ def test_each_move_keeps_the_posterior(family, move, graph):
     draws = sample(tiny._replace(moves=MOVES[move]))
     assert worst_error(draws, *exact_posterior(family, graph)) < LIMIT
     assert (draws["n_clusters"].min(), draws["n_clusters"].max()) == (tiny.graph.n_components, 6)
+
+
+@slow
+@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize("family", ["gaussian", "regression"])
+def test_idle_nodes_edges_and_rows_leave_the_posterior_as_it_was(family, graph):
+    padded, roomy = problem(family, graph).padded(9), replace(KERNEL, capacity=8)
+    for name, moves in MOVES.items():
+        if name != "recuts" or family == "regression":
+            draws = sample(padded._replace(moves=moves), roomy)
+            assert worst_error(draws, *exact_posterior(family, graph)) < LIMIT
+            assert draws["n_clusters"].max() == 6
 
 
 @slow
