@@ -8,11 +8,13 @@ import numpy as np
 from scipy import sparse, stats
 from scipy.special import softmax
 
+from bscc_models.clustering.elementwise import log_densities
 from bscc_models.clustering.evidence import NO_SHRINKAGE
 from bscc_models.graphs.graph import Graph
 from samplers.clustering import ClusteringProblem, Factors
 from samplers.clustering.kernel import gaussian_for
 from samplers.clustering.state import LARGEST_PRECISION
+from samplers.padding import pad
 from samplers.random import light_key
 
 Draws = Mapping[str, np.ndarray]  # sigma2, edge_precision and feature_precision, each (draw, ...)
@@ -22,11 +24,13 @@ _IMPUTATIONS = 12  # each forgets the starting fill by the factor of a row's wei
 
 def center_draws(problem: ClusteringProblem, draws: Draws, seed: int) -> Iterator[np.ndarray]:
     """Yield one (n, p) draw of the centres for each draw of the scales."""
+    padded, (n, p) = problem.padded(), problem.X.shape
     for index, (sigma2, w, v) in enumerate(_strengths(problem, draws)):
+        w, v = pad(w, len(padded.edges.weight)), pad(v, padded.X.shape[1])
         key = np.random.SeedSequence((seed, index)).generate_state(2)
         with jax.enable_x64(True):
-            centers = np.asarray(_draw_centers(key, problem, w, v, np.sqrt(sigma2)))
-        yield centers
+            centers = np.asarray(_draw_centers(key, padded, w, v, np.sqrt(sigma2)))
+        yield centers[:n, :p]
 
 
 def row_log_likelihood(
@@ -107,9 +111,7 @@ def _strengths(problem: ClusteringProblem, draws: Draws) -> Iterator[tuple[Any, 
 def _log_factor(factors: Factors, precision: np.ndarray) -> np.ndarray:
     """The terms of the joint density in the paper's τ² = 1/w that do not involve the centres."""
     log_w = np.log(precision, dtype=float)
-    with jax.enable_x64(True):
-        density = jax.jit(type(factors.prior).log_density)
-        prior = np.array([density(factors.prior, row, factors.exponent) for row in log_w])
+    prior = log_densities(factors.prior, log_w, factors.exponent)
     return prior + (np.asarray(factors.exponent) / 2 + 1) * log_w
 
 

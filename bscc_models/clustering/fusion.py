@@ -8,9 +8,12 @@ from bscc_models.clustering.bags import Bag
 from bscc_models.clustering.evidence import NO_SHRINKAGE, fit_pilot
 from bscc_models.clustering.mode import EM_STEPS, find_mode
 from bscc_models.clustering.problem import clustering_problem
+from bscc_models.clustering.sampling import scale_sites
 from bscc_models.clustering.spectrum import Local
-from samplers.clustering import ConvexClusteringGibbs
+from samplers.clustering import ClusteringProblem, ConvexClusteringGibbs, Factors
+from samplers.clustering.state import padded_shape
 from samplers.runner import run_batch
+from samplers.scales import Horseshoe
 
 _AXES = 10
 _CHAIN = {"num_chains": 1, "num_warmup": 12, "num_samples": 12}
@@ -37,20 +40,22 @@ def fuse_bags(bags: list[Bag], prior: Any, seed: int | None) -> list[Fusion]:
             for X, graph, (w, *_) in fits
         ]
     if seed is None:
-        modes = (find_mode(_problem(*fit, prior, 0, 0), fit[1], EM_STEPS, Local) for fit in fits)
+        modes = (find_mode(_problem(*fit, prior, 0), fit[1], EM_STEPS, Local) for fit in fits)
         return [Fusion(affinity(mode.edge_strength), mode.centers) for mode in modes]
 
     width = max(X.shape[1] for X in tables)
-    n_edges = max(len(bag.rows) * bag.n_neighbors for bag in bags)
-    problems = [_problem(*fit, prior, width, n_edges) for fit in fits]
+    # The whole table's shape, if it has few columns, so that its program serves the bags too.
+    shape = padded_shape(len(bags[0].points), width, max(bag.graph.n_edges for bag in bags))
+    problems = [_with_idle_prior(_problem(*fit, prior, width)).padded(shape) for fit in fits]
     seeds = np.random.SeedSequence(seed).generate_state(len(bags)).tolist()
-    kept: dict[str, Any] = {"keep": ["edge_precision"], "average": ["centers"], **_CHAIN}
+    kept: dict[str, Any] = {"keep": scale_sites(problems[0]), "average": ["centers"], **_CHAIN}
     runs = run_batch(ConvexClusteringGibbs(), problems, seeds=seeds, **kept)
     fusions = []
     for bag, problem, run in zip(bags, problems, runs, strict=True):
         strengths = run.draws["edge_precision"][0] * np.asarray(problem.edges.weight) ** 2
         drawn = [affinity(draw[: bag.graph.n_edges]) for draw in strengths]
-        fusions.append(Fusion(np.mean(drawn, axis=0), run.means["centers"][0]))
+        centers = run.means["centers"][0, : len(bag.rows), :width]
+        fusions.append(Fusion(np.mean(drawn, axis=0), centers))
     return fusions
 
 
@@ -73,9 +78,14 @@ def affinity(strength: np.ndarray) -> np.ndarray:
     return np.maximum(strength / (strength + min(max(1.0, median), 30 * median)), 1e-12)
 
 
-def _problem(X: np.ndarray, graph: Any, pilot: Any, prior: Any, width: int, n_edges: int) -> Any:
+def _problem(X: np.ndarray, graph: Any, pilot: Any, prior: Any, width: int) -> ClusteringProblem:
     """Columns of zeros change nothing but the exponents, which grow with the columns."""
     padded = np.pad(X, ((0, 0), (0, max(width - X.shape[1], 0))))
     pilot = pilot._replace(edge_exponent=pilot.edge_exponent * padded.shape[1] / X.shape[1])
-    settings = {"prior": prior, "feature_prior": None, "pilot": pilot, "pad_to": n_edges}
-    return clustering_problem(padded, graph, **settings)
+    return clustering_problem(padded, graph, prior=prior, feature_prior=None, pilot=pilot)
+
+
+def _with_idle_prior(problem: ClusteringProblem) -> ClusteringProblem:
+    """Give the columns the default prior with a weight of 0, which shrinks nothing."""
+    zeros: Any = np.zeros(problem.X.shape[1])
+    return problem._replace(features=Factors(Horseshoe(), zeros, zeros, zeros + 1))

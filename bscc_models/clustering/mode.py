@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bscc_models.clustering.elementwise import in_blocks
 from bscc_models.clustering.evidence import NO_SHRINKAGE
 from bscc_models.clustering.spectrum import Analysis, Leverages, spectrum
 from bscc_models.graphs.graph import Graph
@@ -14,7 +15,6 @@ from samplers.clustering.state import LARGEST_PRECISION
 from samplers.scales import ScalePrior
 
 EM_STEPS = 10
-_BLOCK = 256  # factors are maximised this many at a time, so that one program serves every graph
 
 
 class Mode(NamedTuple):
@@ -52,12 +52,8 @@ def _maximized(
 ) -> np.ndarray:
     """The expected squared norm is that of the mean plus the posterior's share of the leverage."""
     expected = squares + np.maximum(leverages.prior - leverages.determined, 0) / strength
-    blocks = -(-len(strength) // _BLOCK)
-    arrays = (factors.exponent, factors.weight, expected, strength)
-    rows = zip(*(np.resize(a, (blocks, _BLOCK)) for a in arrays), strict=True)
-    with jax.enable_x64(True):
-        best = np.concatenate([_bisect(factors.prior, *row) for row in rows])
-    return np.clip(best[: len(strength)], NO_SHRINKAGE, LARGEST_PRECISION)
+    best = in_blocks(_bisect, factors.prior, factors.exponent, factors.weight, expected, strength)
+    return np.clip(best, NO_SHRINKAGE, LARGEST_PRECISION)
 
 
 @jax.jit

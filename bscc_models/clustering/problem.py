@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from bscc_models._arrays import evenly_spaced
+from bscc_models.clustering.elementwise import log_densities
 from bscc_models.clustering.evidence import NOISE_FREEDOM, NOISE_SHARE, Pilot, fit_pilot
 from bscc_models.clustering.metric import filled
 from bscc_models.errors import InputError
@@ -15,6 +15,7 @@ from bscc_models.graphs.graph import Graph
 from bscc_models.validation import check_choice, check_memory, check_table, check_vector
 from samplers.clustering import ClusteringProblem, Factors
 from samplers.gaussian.layout import lay_out
+from samplers.padding import pad
 from samplers.scales import PRIORS, DirichletLaplace, ScalePrior
 
 FORMULATIONS = ("calibrated", "paper")
@@ -78,21 +79,15 @@ def clustering_problem(
     if formulation == "paper":
         _check_proper(edges, features, graph, p)
 
-    idle = max(pad_to - graph.n_edges, 0)
-    padded: dict[str, Any] = {
-        name: np.pad(getattr(edges, name), (0, idle), constant_values=value)
-        for name, value in (("exponent", 0), ("weight", 1), ("reference", 1))
-    }
+    n_edges = max(pad_to, graph.n_edges)
     data: dict[str, Any] = {  # NumPy, so that they stay float64 whatever JAX's setting
         "X": values,
         "observed": None if observed.all() else observed,
         "noise_freedom": np.float64(NOISE_FREEDOM),
         "noise_squares": NOISE_SHARE * np.mean(values**2),
     }
-    layout = lay_out(np.pad(graph.edges, ((0, idle), (0, 0))), n)
-    return ClusteringProblem(
-        layout=layout, edges=edges._replace(**padded), features=features, **data
-    )
+    layout, edges = lay_out(pad(graph.edges, n_edges), n), edges.padded(graph.n_edges, n_edges)
+    return ClusteringProblem(layout=layout, edges=edges, features=features, **data)
 
 
 def check_priors(prior: Any, feature_prior: Any, formulation: Any) -> None:
@@ -141,15 +136,10 @@ def checked_feature_weights(weights: Any, p: int) -> np.ndarray:
 def _global_scale(prior: ScalePrior, precision: np.ndarray, q: np.ndarray) -> float:
     """The multiplier of the weights under which the pilot's precisions are most probable."""
     sample = np.argsort(precision)[evenly_spaced(len(q), _CENTRING_SAMPLE)]
-    with jax.enable_x64(True):
-        return float(_most_probable_scale(prior, np.log(precision[sample]), q[sample]))
-
-
-@jax.jit
-def _most_probable_scale(prior: ScalePrior, log_w: jax.Array, q: jax.Array) -> jax.Array:
-    shifts = jnp.median(log_w) + jnp.linspace(-20, 20, 401)
-    fits = jax.lax.map(lambda shift: prior.log_density(log_w - shift, q).sum(), shifts)
-    return jnp.exp(shifts[jnp.argmax(fits)] / 2)
+    log_w = np.log(precision[sample])
+    shifts = np.median(log_w) + np.linspace(-20, 20, 401)
+    fits = log_densities(prior, log_w - shifts[:, None], q[sample]).sum(axis=1)
+    return float(np.exp(shifts[fits.argmax()] / 2))
 
 
 def _check_proper(edges: Factors, features: Factors | None, graph: Graph, p: int) -> None:

@@ -47,24 +47,30 @@ def thinned_to_fit(settings: dict[str, Any], per_draw: int, thinning: int | None
     return {**settings, "thinning": thinning}
 
 
+def scale_sites(problem: ClusteringProblem) -> list[str]:
+    """Name the sites that are kept draw by draw."""
+    return ["sigma2", "edge_precision"] + ["feature_precision"] * (problem.features is not None)
+
+
 def sample(
     problem: ClusteringProblem, graph: Graph, weighted: bool, settings: dict[str, Any]
 ) -> Draws:
     """Run the chains. The problem's edges may be padded beyond the graph's."""
-    names = ["sigma2", "edge_precision"] + ["feature_precision"] * (problem.features is not None)
-    keep, real = names + ["centers"] * weighted, slice(graph.n_edges)
+    names, real = scale_sites(problem), slice(graph.n_edges)
+    keep, cells = names + ["centers"] * weighted, tuple(map(slice, problem.X.shape))
     chains = run_chains(
-        ConvexClusteringGibbs(), problem, keep=keep, average=["centers"], **settings
+        ConvexClusteringGibbs(), problem.padded(), keep=keep, average=["centers"], **settings
     )
-    draws = {**chains.draws, "edge_precision": chains.draws["edge_precision"][..., real]}
-    centers = chains.means["centers"].mean(axis=0)
+    parts = {"sigma2": (), "edge_precision": (real,), "feature_precision": cells[1:]}
+    draws = {name: chains.draws[name][..., *parts.get(name, cells)] for name in keep}
+    centers = chains.means["centers"].mean(axis=0)[cells]
     if weighted:
         flat = {name: np.concatenate(each) for name, each in draws.items()}
         centers = weighted_posterior_mean(problem, graph, flat)
     scales = {"sigma2": draws["sigma2"]} | {k: draws[k].astype(np.float32) for k in names[1:]}
     weights = np.asarray(problem.edges.weight[real], dtype=np.float32)
     strength = np.concatenate(scales["edge_precision"]) * weights**2
-    last = np.array([end.centers for end in chains.positions])
+    last = np.array([end.centers[cells] for end in chains.positions])
     return Draws(scales, chains.stats, strength, centers, last)
 
 

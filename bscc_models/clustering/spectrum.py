@@ -1,7 +1,7 @@
 """What the pilot needs to know about a weighted Laplacian L: exactly, or by random probes."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from bscc_models.graphs.graph import Graph
 from samplers.gaussian.layout import Layout, lay_out, squared_differences
 from samplers.gaussian.leverages import forest_leverages
 from samplers.gaussian.sparse import GraphPrecision
+from samplers.padding import pad, padded_size
 
 DENSE_ROWS = 1200
 _PROBES = 40
@@ -102,7 +103,9 @@ class Probed(Spectrum):
     """Lanczos quadrature for traces and quadratic forms, and random draws for leverages."""
 
     def __init__(self, X: np.ndarray, graph: Graph, w: np.ndarray) -> None:
-        self.X, self.w, self.layout = X, w, lay_out(graph.edges, len(X))
+        self.X, self.w, self.edges = X, w, graph.edges
+        self.size, n_edges = padded_size(len(X), 1), padded_size(len(w), 1)
+        self.padded = lay_out(pad(graph.edges, n_edges), self.size), pad(w, n_edges)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(X), _TRACE_PROBES))
         nodes, masses = _lanczos_rules(graph.laplacian(w), np.hstack([signs, X]))
         self.nodes, self.masses = nodes[:_TRACE_PROBES].ravel(), masses[:_TRACE_PROBES].ravel()
@@ -114,8 +117,10 @@ class Probed(Spectrum):
         return np.einsum("jk,jkv->jv", self.column_masses, kept)
 
     def centers(self, v: np.ndarray) -> np.ndarray:
+        (n, p), width = self.X.shape, padded_size(len(v), 1)
         with jax.enable_x64(True):
-            return np.asarray(_solve(self.layout, self.w, 1 + v, self.X))
+            solved = _solve(*self.padded, 1 + pad(v, width), pad(self.X, self.size, width))
+        return np.asarray(solved)[:n, :p]
 
     def edge_leverages(self, v: np.ndarray) -> Leverages:
         """Probe columns in proportion to their leverage, and match the totals to the traces."""
@@ -128,14 +133,16 @@ class Probed(Spectrum):
         chosen = order[np.searchsorted(cumulative, quantiles)]
         shifts = np.maximum(v[chosen], _SMALLEST_PROBED_SHIFT)
         with jax.enable_x64(True):
-            probed = _probe(self.layout, self.w, shifts, 1 / totals[0][chosen], len(self.X))
-            parts = [np.maximum(self.w * np.asarray(part), 0) for part in probed]
+            probed = _probe(
+                *self.padded, shifts, 1 / totals[0][chosen], np.arange(self.size) < len(self.X)
+            )
+            parts = [np.maximum(self.w * np.asarray(part)[: len(self.w)], 0) for part in probed]
         return Leverages(*(a * t.sum() / a.sum() for a, t in zip(parts, totals, strict=True)))
 
     def exponents(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A probed leverage that is too high lets its precision run away; a forest's cannot."""
         n_forests = int(np.clip(_FOREST_NODES / len(self.X), 40, 1000))
-        return forest_leverages(np.asarray(self.layout.edges), self.w, v, len(self.X), n_forests)
+        return forest_leverages(self.edges, self.w, v, len(self.X), n_forests)
 
 
 class Local(Spectrum):
@@ -176,13 +183,13 @@ def _solve(layout: Layout, w: jax.Array, shift: jax.Array, b: jax.Array) -> jax.
     return GraphPrecision(layout, w, shift).solve(b, 1e-3).value
 
 
-@partial(jax.jit, static_argnums=4)
+@jax.jit
 def _probe(
-    layout: Layout, w: jax.Array, v: jax.Array, importance: jax.Array, n: int
+    layout: Layout, w: jax.Array, v: jax.Array, importance: jax.Array, is_row: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """With u ~ N(0, P⁻¹) and t = (P + I)⁻¹ u, the mean of u tᵀ is P⁻¹ - (P + I)⁻¹."""
     prior = GraphPrecision(layout, w, v)
-    u = prior.solve(prior.perturbation(jax.random.key(0), n), 0.1).value
+    u = prior.solve(prior.perturbation(jax.random.key(0), len(is_row)) * is_row[:, None], 0.1).value
     t = GraphPrecision(layout, w, 1 + v).solve(u, 0.01).value
     first, second = layout.edges.T
     crossed = (u[first] - u[second]) * (t[first] - t[second])

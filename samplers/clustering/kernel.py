@@ -43,7 +43,7 @@ class ConvexClusteringGibbs(SweepKernel):
         edge_key, feature_key = jax.random.split(light_key(key))
         return Position(
             problem.X,
-            jnp.mean(problem.X**2),
+            jnp.sum(problem.X**2) / problem.n_cells,
             scattered(edge_key, problem.edges),
             None if problem.features is None else scattered(feature_key, problem.features),
             None if problem.observed is None else problem.X,
@@ -80,7 +80,7 @@ class ConvexClusteringGibbs(SweepKernel):
             table = problem.imputed(keys[4], position.centers, jnp.sqrt(position.sigma2))
             position = position._replace(X=table)
         residuals = position.table(problem) - position.centers
-        return position, {"residual_variance": jnp.mean(residuals**2)}
+        return position, {"residual_variance": jnp.sum(residuals**2) / problem.n_cells}
 
     def sites(self, position: Position, problem: ClusteringProblem) -> dict[str, Array]:
         sites = {"centers": position.centers, "sigma2": position.sigma2}
@@ -124,7 +124,8 @@ def update_centers(
     sigma2 = squares / (
         2 * gamma(noise_key, (problem.noise_freedom + problem.total_exponent()) / 2)
     )
-    return position._replace(centers=law.draw(center_key, jnp.sqrt(sigma2)), sigma2=sigma2)
+    centers = problem.masked(law.draw(center_key, jnp.sqrt(sigma2)))
+    return position._replace(centers=centers, sigma2=sigma2)
 
 
 def update_edges(key: Array, position: Position, problem: ClusteringProblem) -> Position:

@@ -34,7 +34,7 @@ def rescale_columns(key: Array, position: Position, problem: ClusteringProblem) 
     pull = laplacian_product(problem.layout, problem.edges.strength(position.edges), A)
     curvature = column_sums(A * (A + pull)) / position.sigma2
     slope = column_sums(A * X) / position.sigma2
-    freedom = len(A) - factors.exponent
+    freedom = problem.n_rows - factors.exponent
 
     def step(
         carry: tuple[Array, Scales], shocks: tuple[Array, Array]
@@ -50,7 +50,7 @@ def rescale_columns(key: Array, position: Position, problem: ClusteringProblem) 
     step_key, accept_key = jax.random.split(key)
     shape = (_RESCALINGS, A.shape[1])
     shocks = (
-        normal(step_key, shape) * 1.7 / jnp.sqrt(1 + jnp.maximum(freedom, 0)),
+        problem.is_column * normal(step_key, shape) * 1.7 / jnp.sqrt(1 + jnp.maximum(freedom, 0)),
         -jax.random.exponential(accept_key, shape),
     )
     (size, scales), _ = jax.lax.scan(step, (jnp.ones(A.shape[1]), position.features), shocks)
@@ -99,7 +99,7 @@ def rescale_precisions(
 
     # The ridge's length is some multiple of 1/√(np), so steps of many lengths are tried.
     step_key, length_key, accept_key = jax.random.split(key, 3)
-    lengths = 5 * 10 ** jax.random.uniform(length_key, (2,)) / jnp.sqrt(problem.X.size + 100)
+    lengths = 5 * 10 ** jax.random.uniform(length_key, (2,)) / jnp.sqrt(problem.n_cells + 100.0)
     steps = lengths * normal(step_key, lengths.shape)
     log_c = random_walk(accept_key, log_density, 0.0, steps)
     return _scaled_precisions(position, problem, log_c)[0], jnp.exp(log_c)
@@ -148,19 +148,22 @@ def _log_evidence(
     position: Position, problem: ClusteringProblem, reduced: Reduced, multiple: Array | float = 1.0
 ) -> Array:
     """Integrate σ² and the centres out, with the reduced Laplacian times ``multiple``."""
-    log_determinants, quadratic = reduced.evidence(multiple, 1 + position.column_strengths(problem))
+    shift = 1 + position.column_strengths(problem)
+    log_determinants, quadratic = reduced.evidence(multiple, shift)
+    log_determinants -= problem.n_idle[0] * jnp.log(shift)
     squares = problem.marginal_squares(position.table(problem), quadratic)
     freedom = problem.noise_freedom + problem.total_exponent()
-    return -(log_determinants.sum() + freedom * jnp.log(squares)) / 2
+    return -(log_determinants.sum(where=problem.is_column) + freedom * jnp.log(squares)) / 2
 
 
 def _scaled_precisions(
     position: Position, problem: ClusteringProblem, log_c: Array
 ) -> tuple[Position, Array]:
-    """Multiply all precisions by c; return the position and the log prior ratio."""
-    edges, ratios = problem.edges.prior.rescale(position.edges, log_c, problem.edges.exponent)
+    """Multiply all precisions but idle ones by c; return the position and the log prior ratio."""
+    factors = problem.edges
+    edges, ratios = factors.prior.rescale(position.edges, log_c * problem.is_edge, factors.exponent)
     if problem.features is None or position.features is None:
         return position._replace(edges=edges), ratios.sum()
-    factors = problem.features
+    factors, log_c = problem.features, log_c * problem.is_column
     features, more = factors.prior.rescale(position.features, log_c, factors.exponent)
     return position._replace(edges=edges, features=features), ratios.sum() + more.sum()

@@ -4,13 +4,17 @@ Column j has precision P_j = L + c_j I. With L = Q T Qᵀ and T tridiagonal, eac
 O(n). The reduction is the first stage of an eigendecomposition, and a fraction of its cost.
 """
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from samplers.gaussian.layout import Layout, column_sums, dense_laplacian
 from samplers.random import normal
+
+_WORTH_TRIMMING = 128  # rows
 
 
 class _Rotation(NamedTuple):
@@ -51,7 +55,8 @@ class Reduced(NamedTuple):
     def of(cls, layout: Layout, weights: Array, b: Array) -> Self:
         """Reduce the Laplacian of the edges' weights."""
         n, p = b.shape
-        packed, diagonal, off, scales = lax.linalg.tridiagonal(dense_laplacian(layout, weights, n))
+        laplacian = dense_laplacian(layout, weights, n)
+        packed, diagonal, off, scales = _tridiagonal(laplacian, layout.edges.max() + 1)
         rotation = _Rotation(packed[1:, :-1], scales, None)
         if p >= n:
             rotation = rotation._replace(matrix=rotation.formed())
@@ -81,6 +86,29 @@ class Reduced(NamedTuple):
 
     def _rows(self, multiple: Array | float) -> tuple[Array, ...]:
         return multiple * self.diagonal, jnp.pad(multiple * self.off_diagonal, (1, 0)), self.rotated
+
+
+@custom_vmap
+def _tridiagonal(matrix: Array, n_used: Array) -> tuple[Array, ...]:
+    """Reduce a matrix that is 0 beyond its first ``n_used`` rows and columns.
+
+    The time is cubic, so padding would be dear. One program holds calls of several sizes instead.
+    """
+    n = len(matrix)
+    sizes = [n - k * (n // 16) for k in range(8, -1, -1)] if n >= _WORTH_TRIMMING else [n]
+
+    def reduce(size: int, matrix: Array) -> tuple[Array, ...]:
+        parts = lax.linalg.tridiagonal(matrix[:size, :size])
+        return tuple(lax.pad(part, 0.0, [(0, n - size, 0)] * part.ndim) for part in parts)
+
+    index = jnp.sum(n_used > jnp.array(sizes))
+    return lax.switch(index, [partial(reduce, size) for size in sizes], matrix)
+
+
+@_tridiagonal.def_vmap
+def _tridiagonals(size: int, is_batched: list[bool], matrices: Array, n_used: Array) -> tuple:
+    """A batch would make every call, so it makes the largest only."""
+    return tuple(lax.linalg.tridiagonal(matrices)), (is_batched[0],) * 4
 
 
 def _eliminate(above: tuple[Array, ...], row: tuple[Array, ...], shift: Array) -> tuple[Array, ...]:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from samplers.forest.loops import add, get, one_kernel, put, repeat
+from samplers.padding import pad, padded_size
 from samplers.random.streams import open_stream, two_uniforms
 
 _STRONGEST, _WEAKEST_GROUND = 1e3, 1e-4  # times the median weight; beyond, a walk is trapped
@@ -33,6 +34,8 @@ def forest_leverages(
     starts = np.r_[0, np.cumsum(np.bincount(ends))].astype(np.int32)
     reach = np.cumsum(np.r_[np.zeros(n), np.minimum(w / median, _STRONGEST).repeat(2)][order])
 
+    length = padded_size(len(ends))
+    slots = pad(starts, padded_size(n + 1)), pad(others, length), pad(reach, length)
     q, r, counts = np.zeros(len(w)), np.zeros(len(v)), np.empty(len(ends))
     groups = np.array_split(np.argsort(v), min(len(v), n_forests))
     each = n_forests // len(groups)
@@ -40,7 +43,8 @@ def forest_leverages(
         ground = max(np.median(v[columns]) / median, _WEAKEST_GROUND)
         with jax.enable_x64(True):
             stream = open_stream(jax.random.key(index))
-            counts[order] = _count_slots(stream, starts, others, reach, ground, each)
+            found = _count_slots(stream, np.int32(n), *slots, ground, each)
+        counts[order] = np.asarray(found)[: len(ends)]
         q += len(columns) * counts[n:].reshape(-1, 2).sum(axis=1) / each
         r[columns] = counts[:n].sum() / each
     return q, r
@@ -49,10 +53,15 @@ def forest_leverages(
 @jax.jit
 @one_kernel
 def _count_slots(
-    stream: Array, starts: Array, others: Array, reach: Array, ground: Array, n_forests: Array
+    stream: Array,
+    n: Array,
+    starts: Array,
+    others: Array,
+    reach: Array,
+    ground: Array,
+    n_forests: Array,
 ) -> Array:
     """Count how often each node leaves by each of its slots, in forests by Wilson's algorithm."""
-    n = len(starts) - 1
 
     def step(state: Any) -> Any:
         node, exits, stream = state
@@ -86,8 +95,8 @@ def _count_slots(
         return joined, exits, counts, stream
 
     def grow(forest: Array, state: Any) -> Any:
-        state = put(state[0], jnp.int32(n), forest), *state[1:]
+        state = put(state[0], n, forest), *state[1:]
         return repeat(n, lambda start, inner: attach(forest, start, inner), state)
 
-    empty = jnp.full(n + 1, -1, jnp.int32), jnp.zeros(n, jnp.int32), jnp.zeros_like(others)
+    empty = jnp.full_like(starts, -1), jnp.zeros_like(starts), jnp.zeros_like(others)
     return repeat(n_forests, grow, (*empty, stream))[2]

@@ -15,6 +15,8 @@ from samplers.clustering.kernel import update_centers, update_edges, update_feat
 from samplers.gaussian.dense import DenseGaussian, Reduced
 from samplers.gaussian.layout import lay_out
 from samplers.gaussian.sparse import SparseGaussian
+from samplers.padding import pad
+from samplers.runner.run import stack
 from samplers.scales import Scales
 from tests.checks import FALSE_ALARM, assert_agree
 from tests.samplers.clustering.tiny import (
@@ -160,6 +162,22 @@ def test_the_reduction_gives_dense_determinants_and_means(p):
     expected = np.linalg.slogdet(precisions)[1], (b * means).sum(axis=0)
     np.testing.assert_allclose(reduced.evidence(0.4, shift), expected)
     np.testing.assert_allclose(reduced.factorized(0.4, shift).draw(jax.random.key(0), 0.0), means)
+
+
+def test_a_reduction_that_skips_idle_rows_is_exact_alone_and_in_a_batch():
+    b = np.random.default_rng(0).normal(size=(128, 2))
+
+    def evidence(layout):
+        return Reduced.of(layout, jnp.ones(127), jnp.asarray(b)).evidence(1.0, jnp.full(2, 1.5))
+
+    graphs = [Graph.from_edges(Graph.chain(n).edges, 128) for n in (3, 72, 73, 128)]
+    layouts = [lay_out(pad(graph.edges, 127), 128) for graph in graphs]
+    batch = np.array(jax.jit(jax.vmap(evidence))(stack(layouts)))
+    for index, graph in enumerate(graphs):
+        precision = graph.laplacian().toarray() + 1.5 * np.eye(128)
+        exact = [np.linalg.slogdet(precision)[1]] * 2, (b * np.linalg.solve(precision, b)).sum(0)
+        np.testing.assert_allclose(jax.jit(evidence)(layouts[index]), exact)
+        np.testing.assert_allclose(batch[:, index], exact)
 
 
 @pytest.mark.parametrize("name", PRIORS)

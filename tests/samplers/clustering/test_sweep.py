@@ -59,6 +59,21 @@ def test_a_wide_table_whose_tight_groups_move_together():
     assert_agree(sampled(problem), *oracle(problem, 450_000))
 
 
+@slow
+@pytest.mark.parametrize(("solver", "shape"), [("dense", (5, 20, 7)), ("sparse", (5, 4, 7))])
+def test_idle_rows_columns_and_edges_leave_the_posterior_as_it_was(solver, shape):
+    """Both shapes are wide, so that every move along a ridge is made."""
+    problem = tiny_problem(PRIORS["horseshoe"], "calibrated", np.where(X == -0.5, np.nan, X))
+    problem = problem._replace(edges=problem.edges._replace(reference=np.array([9.0, 0.1, 2.5])))
+    kernel = ConvexClusteringGibbs(solver=solver)
+    draws = run_chains(kernel, problem.padded(shape), num_chains=2, num_samples=8000).draws
+    assert not draws["centers"][:, :, 3:].any()
+    assert not draws["centers"][..., 2:].any()
+    real = {"centers": np.s_[..., :3, :2], "edge": np.s_[..., :3], "feature": np.s_[..., :2]}
+    draws = {name: each[real.get(name.split("_")[0], ...)] for name, each in draws.items()}
+    assert_agree(summaries(draws), *oracle(problem))
+
+
 @dataclass(frozen=True)
 class HalvedShape(Horseshoe):
     def update(self, key, scales, s, q):
