@@ -14,6 +14,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "ConvexClusteringGibbs": "clustering",
         "DirichletLaplace": "scales",
         "DoublePareto": "scales",
+        "GibbsWithinNUTS": "blocks",
         "Horseshoe": "scales",
         "Laplace": "scales",
         "NEG": "scales",
