@@ -176,7 +176,9 @@ def _field(key: Array, graph: FusedGraph, precision: Array, d: int) -> Array:
     differences = normal(key, (len(strengths), d)) / jnp.sqrt(strengths)[:, None]
     if graph.is_forest:  # every difference is met, so equal strengths serve, and lose no digits
         strengths = jnp.ones_like(strengths)
-    first = jax.ops.segment_min(jnp.arange(len(graph.components)), graph.components, len(graph.sizes))
+    first = jax.ops.segment_min(
+        jnp.arange(len(graph.components)), graph.components, len(graph.sizes)
+    )
     ground = jnp.zeros((len(graph.components), d)).at[first].set(strengths.max())
     columns = Columns.of(graph, strengths, ground)
     return columns.color(columns.whiten(graph.net(strengths[:, None] * differences)))

@@ -96,7 +96,9 @@ def regions(
     dimensions = jnp.full(block.capacity, math.prod(block.shape))
     precision = sample_precisions(name, Precisions(block.shrinkage, dimensions))
     sizes = jnp.bincount(labels, length=block.capacity)
-    deviation = (tau / jnp.sqrt(precision * jnp.maximum(sizes, 1))).reshape(-1, *[1] * len(block.shape))
+    deviation = (tau / jnp.sqrt(precision * jnp.maximum(sizes, 1))).reshape(
+        -1, *[1] * len(block.shape)
+    )
     values = dist.Normal(jnp.zeros((block.capacity, *block.shape)), deviation).to_event()
     value = sample_once(f"{name}_value", values, block=block)
     numpyro.deterministic(f"{name}_count", jnp.count_nonzero(sizes))

@@ -115,10 +115,10 @@ class StandIn(dist.Distribution):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     pytree_data_fields = ("example",)
-    pytree_aux_fields = ("support", "log_weight")
+    pytree_aux_fields = ("_support", "log_weight")
 
     def __init__(self, example: Array, support: Any, log_weight: Callable[..., Array] | None):
-        self.example, self.support, self.log_weight = example, support, log_weight  # type: ignore[misc]
+        self.example, self._support, self.log_weight = example, support, log_weight
         super().__init__(event_shape=example.shape)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]

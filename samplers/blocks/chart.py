@@ -15,7 +15,9 @@ from jax.flatten_util import ravel_pytree
 
 from samplers.blocks.target import Point, Target
 
-_FLOOR = 0.3  # times 1/variance: a direction is taken to be at most 1.8 times as wide as it was seen
+_FLOOR = (
+    0.3  # times 1/variance: a direction is taken to be at most 1.8 times as wide as it was seen
+)
 
 
 class Averages(NamedTuple):
@@ -52,7 +54,9 @@ class Averages(NamedTuple):
         """Move towards the present state. Random signs pick out the Hessian's diagonal."""
         here = target.by_node(target.start)
         flat, unravel = ravel_pytree(here)
-        signs = jax.random.rademacher(key, flat.shape, float) * (jnp.arange(len(flat)) >= len(here.free))
+        signs = jax.random.rademacher(key, flat.shape, float) * (
+            jnp.arange(len(flat)) >= len(here.free)
+        )
         probes = jnp.vstack([signs, jnp.eye(target.n_few, len(flat))])
         slope, product = jax.linearize(jax.grad(target.misfit), here)
         images = jax.vmap(lambda probe: product(unravel(probe)).blocks)(probes)
@@ -112,7 +116,9 @@ def build_chart(target: Target, averages: Averages) -> Callable[[Array], Point]:
     def level_axes(name: str) -> Array:
         white, nothing = metrics[name].whiten(curvature[name]), unravel(jnp.zeros_like(flat))
         columns = jnp.eye(white.shape[1])[:, None] * white / jnp.linalg.norm(white, axis=0)
-        points = jax.vmap(lambda one: nothing._replace(blocks=nothing.blocks | {name: one}))(columns)
+        points = jax.vmap(lambda one: nothing._replace(blocks=nothing.blocks | {name: one}))(
+            columns
+        )
         return jax.vmap(lambda point: ravel_pytree(point)[0])(points)
 
     axes = jnp.vstack([jnp.eye(n_few, len(flat)), *map(level_axes, metrics)])
@@ -131,7 +137,9 @@ def _evening(target: Target, point: Point, steps: Point, variance: Array) -> Arr
     """Return H^(-1/2) - I, where H is the potential's curvature along a stack of steps."""
 
     def along(amounts: Array) -> Array:
-        return target.potential(point.plus(jax.tree.map(lambda s: jnp.tensordot(amounts, s, 1), steps)))
+        return target.potential(
+            point.plus(jax.tree.map(lambda s: jnp.tensordot(amounts, s, 1), steps))
+        )
 
     seen = jax.vmap(lambda step: _summary(target.by_node(step)))(steps) / jnp.sqrt(variance)
     hessian = jax.hessian(along)(jnp.zeros(len(seen)))

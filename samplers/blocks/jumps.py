@@ -93,7 +93,9 @@ def _jump(
     count = jnp.count_nonzero(sizes)
 
     (before, slope), bend = jax.linearize(jax.value_and_grad(fit), merged.nodes)
-    pull, hold = _branch_sums(jnp.stack([slope, curvature], 1), merged.labels, parent, order).swapaxes(0, 1)
+    pull, hold = _branch_sums(
+        jnp.stack([slope, curvature], 1), merged.labels, parent, order
+    ).swapaxes(0, 1)
     promise = jnp.exp(jnp.minimum(jnp.sum(pull**2 / hold, axis=1) / 2 + odds[count], 0.0))
     weights = jnp.nan_to_num(promise) * edge_kinds(merged.labels, parent)[1]
     node = jnp.where(merging, mended, select(weights, lot))

@@ -82,7 +82,11 @@ class GibbsWithinNUTS(SweepKernel):
         pace = jnp.where(warming | (iteration == 0), 4 / (iteration + 4), 0.0)
         blocks: list[tuple[Any, Any]] = [
             (
-                Step(model.model, partial(_move, name, curvature[name], pace), position.memories[name]),
+                Step(
+                    model.model,
+                    partial(_move, name, curvature[name], pace),
+                    position.memories[name],
+                ),
                 list(block.site_names(name).values()),
             )
             for name, block in found
@@ -90,7 +94,9 @@ class GibbsWithinNUTS(SweepKernel):
         if discrete := discrete_sites(position.sites, found):
             blocks.append((DiscreteGibbs(model.model), discrete))
 
-        def nuts(key: Array, model: Conditional, sites: Sites, memory: tuple) -> tuple[Sites, tuple]:
+        def nuts(
+            key: Array, model: Conditional, sites: Sites, memory: tuple
+        ) -> tuple[Sites, tuple]:
             settings = self.max_tree_depth, self.target_accept_prob
             moved, tuning = transition(key, Target(model, sites), memory[0], pace, *settings)
             # `Gibbs` gives a site one owner, so the blocks' values travel in the memory.
@@ -174,11 +180,19 @@ class GibbsWithinNUTS(SweepKernel):
 
 
 def _move(
-    name: str, curvature: Array, pace: Array, key: Array, model: Conditional, sites: Sites, memory: Any
+    name: str,
+    curvature: Array,
+    pace: Array,
+    key: Array,
+    model: Conditional,
+    sites: Sites,
+    memory: Any,
 ) -> tuple[Sites, Any]:
     model = model.given(sites)
     (found,) = (each for each in find_blocks(model.trace()) if each.name == name)
-    own, memory = found.block.move(key, found.read(sites), memory, model.terms(found), curvature, pace)
+    own, memory = found.block.move(
+        key, found.read(sites), memory, model.terms(found), curvature, pace
+    )
     return found.written(own), memory
 
 

@@ -61,7 +61,9 @@ class RegionBlock(Block):
         tau_key, count_key, partition_key, value_key = jax.random.split(key, 4)
         graph = jax.tree.map(jnp.asarray, self.graph)
         room = jnp.minimum(self.capacity - graph.n_components, _FIRST_CUTS)
-        labels = random_partition(partition_key, graph, jax.random.randint(count_key, (), 0, room + 1))[2]
+        labels = random_partition(
+            partition_key, graph, jax.random.randint(count_key, (), 0, room + 1)
+        )[2]
         own = self.first_tau(tau_key) | {"labels": labels, "precision": jnp.ones(self.capacity)}
         noise = normal(value_key, (self.capacity, math.prod(self.shape)))
         own |= {"value": noise}
@@ -71,7 +73,13 @@ class RegionBlock(Block):
         return RegionMemory(*find_owners(key, terms, self.nodes(own).shape), jnp.asarray(False))
 
     def move(
-        self, key: Array, own: Own, memory: RegionMemory, terms: Terms, curvature: Array, pace: Array
+        self,
+        key: Array,
+        own: Own,
+        memory: RegionMemory,
+        terms: Terms,
+        curvature: Array,
+        pace: Array,
     ) -> tuple[Own, RegionMemory]:
         forest_key, prior_key, table_key, jump_key, scale_key, free_key = jax.random.split(key, 6)
         graph, tau = jax.tree.map(jnp.asarray, self.graph), self.tau_of(own)
@@ -81,10 +89,14 @@ class RegionBlock(Block):
         drawn = self.shrinkage.sample(prior_key, q).precision
         candidates, idle, spare = jnp.split(drawn, [self.capacity, 2 * self.capacity])
         slots = self._slots(own)
-        slots = slots._replace(precision=jnp.where(slots.sizes > 0, slots.precision, candidates / tau**2))
+        slots = slots._replace(
+            precision=jnp.where(slots.sizes > 0, slots.precision, candidates / tau**2)
+        )
 
         def on_table(state: tuple[Slots, Array]) -> tuple[Slots, Array]:
-            moved, holds = move_on_table(table_key, slots, parent, graph, odds, terms, memory.owners)
+            moved, holds = move_on_table(
+                table_key, slots, parent, graph, odds, terms, memory.owners
+            )
             return choose(holds, moved, slots), holds
 
         def on_density(slots: Slots) -> Slots:
@@ -101,11 +113,15 @@ class RegionBlock(Block):
         free = normal(free_key, slots.value.shape) / jnp.sqrt(self._tightness(own))[:, None]
         is_full = active.all() & (self.capacity < graph.n_nodes) & (pace == 0)
         value = jnp.where(active[:, None], slots.value, free)
-        return own | {"value": value}, RegionMemory(memory.owners, separable, memory.was_full | is_full)
+        return own | {"value": value}, RegionMemory(
+            memory.owners, separable, memory.was_full | is_full
+        )
 
     def metric(self, own: Own, curvature: Array) -> Metric:
         deviation = (self._tightness(own)[:, None] + self._sums(own, curvature)) ** -0.5
-        return Metric(lambda white: deviation * white, lambda force: deviation * self._sums(own, force))
+        return Metric(
+            lambda white: deviation * white, lambda force: deviation * self._sums(own, force)
+        )
 
     def nodes(self, own: Own) -> Array:
         return own["value"][own["labels"]]

@@ -82,4 +82,6 @@ class Target:
 
     def _unpacked(self, point: Point) -> Sites:
         pieces = jnp.split(point.free, self._ends[1:])
-        return {name: pieces[i].reshape(shape) for i, (name, shape) in enumerate(self._shapes.items())}
+        return {
+            name: pieces[i].reshape(shape) for i, (name, shape) in enumerate(self._shapes.items())
+        }

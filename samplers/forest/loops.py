@@ -35,6 +35,7 @@ def one_kernel(function: Function) -> Function:
     echoing = jax.jit(lambda *args: (plain(*args), lax.optimization_barrier(args)))
 
     def marked(*args: Any) -> Any:
+        args = lax.optimization_barrier(args)  # or it copies constants in, and leaves them unused
         both = set_xla_metadata(echoing(*args), xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(both)[0]
 
