@@ -30,7 +30,7 @@ class ChainState(NamedTuple):
 
 @dataclass(frozen=True)
 class SweepKernel(MCMCKernel):
-    """A Markov kernel for a NumPyro model of one argument, the ``problem``.
+    """A Markov kernel for a NumPyro model whose arguments make up one ``problem``.
 
     The problem is a pytree of all data and hyperparameters. The kernel's own fields are static
     settings; it is hashable, so equal kernels share compiled code. Subclasses write ``start``,
@@ -39,7 +39,8 @@ class SweepKernel(MCMCKernel):
     Parameters
     ----------
     model : callable
-        The model that the kernel samples. The kernel never calls it; ArviZ does.
+        The model that the kernel samples. The kernel never calls it; ArviZ does. If it has an
+        attribute ``problem`` that builds one, ``MCMC.run`` also takes the model's own arguments.
     """
 
     model: Callable[..., Any] | None = None
@@ -80,7 +81,7 @@ class SweepKernel(MCMCKernel):
     ) -> ChainState:
         """Start one chain per key. ``init_params``, if given, is a position."""
         require_float64(type(self).__name__)
-        problem = _problem(model_args, model_kwargs)
+        problem = self._problem(model_args, model_kwargs)
 
         def first_state(key: Array, position: Any) -> ChainState:
             key, start_key = jax.random.split(key)
@@ -98,8 +99,26 @@ class SweepKernel(MCMCKernel):
         self, state: ChainState, model_args: tuple[Any, ...], model_kwargs: dict[str, Any]
     ) -> ChainState:
         """Make one sweep of each chain."""
-        step = partial(self._step, _problem(model_args, model_kwargs))
+        step = partial(self._step, self._problem(model_args, model_kwargs))
         return _per_chain(step, state.rng_key)(state)
+
+    def _problem(self, model_args: tuple[Any, ...], model_kwargs: dict[str, Any]) -> Any:
+        """Return the one argument, or the problem that the model builds from several."""
+        given, build = [*model_args, *model_kwargs.values()], getattr(self.model, "problem", None)
+        if len(given) == 1:
+            return jax.tree.map(jnp.asarray, given[0])
+        if build is None:
+            raise TypeError(
+                f"Pass one argument, as in mcmc.run(key, problem); got {len(given)}. A kernel "
+                "takes arrays if it is given its model, as in TLoHoKernel(tloho)."
+            )
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+            raise TypeError(
+                "A problem cannot be built from traced arrays. Build it first, with "
+                "model.problem(...), and pass that."
+            )
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(jnp.asarray, build(*model_args, **model_kwargs))
 
     def _step(self, problem: Any, state: ChainState) -> ChainState:
         key, sweep_key = jax.random.split(state.rng_key)
@@ -107,13 +126,6 @@ class SweepKernel(MCMCKernel):
         position, stats = self.sweep(sweep_key, state.position, problem, state.iteration, warming)
         sites = self.sites(position, problem)
         return ChainState(sites, position, stats, state.iteration + 1, state.num_warmup, key)
-
-
-def _problem(model_args: tuple[Any, ...], model_kwargs: dict[str, Any]) -> Any:
-    given = [*model_args, *model_kwargs.values()]
-    if len(given) != 1:
-        raise TypeError(f"Pass one argument, as in mcmc.run(key, problem); got {len(given)}.")
-    return jax.tree.map(jnp.asarray, given[0])
 
 
 def _per_chain(function: Callable[..., ChainState], key: Array) -> Callable[..., ChainState]:

@@ -4,12 +4,13 @@ from bscc_models.models.clustering import convex_clustering, normalized_convex_c
 from bscc_models.models.kinds import regions_of_kind
 from bscc_models.models.maps import map_model, noisy_regions
 from bscc_models.models.network import network_glm
+from bscc_models.models.partition import ForestPartition
 from bscc_models.models.scales import sample_precision
 from bscc_models.models.segments import segmented_glm
-from bscc_models.models.series import series
+from bscc_models.models.series import series, series_sites
 from bscc_models.models.signals import signal_regions
 from bscc_models.models.soft_threshold import soft_thresholded_gp
-from bscc_models.models.tloho import ForestPartition, tloho
+from bscc_models.models.tloho import tloho
 
 __all__ = [
     "ForestPartition",
@@ -22,6 +23,7 @@ __all__ = [
     "sample_precision",
     "segmented_glm",
     "series",
+    "series_sites",
     "signal_regions",
     "soft_thresholded_gp",
     "tloho",

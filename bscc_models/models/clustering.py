@@ -1,91 +1,113 @@
-"""Bayesian sparse convex clustering (Shimamura and Kawano) under any of the shrinkage priors.
+"""Bayesian sparse convex clustering (Shimamura and Kawano) under any of the shrinkage priors."""
 
-Both models take a ``ClusteringProblem``, which ``bscc_models.clustering_problem`` builds.
-"""
-
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import constraints
 
+from bscc_models.errors import InputError
+from bscc_models.models import problems
+from bscc_models.models.arguments import as_floats, table_on_graph
+from bscc_models.models.calls import also_takes
+from bscc_models.models.laws import FusedFactors, GraphNormal
 from bscc_models.models.scales import sample_precision
+from bscc_models.models.sites import derived, observe, plate, sample_array
 from samplers.clustering import ClusteringProblem
+from samplers.scales import ScalePrior, scale_prior
 
 
-def convex_clustering(problem: ClusteringProblem) -> None:
-    """The hierarchy that ``samplers.ConvexClusteringGibbs`` samples.
-
-    The sites are ``sigma2``, ``edge_precision``, ``feature_precision``, each prior's
-    ``*_auxiliary``, ``centers`` and the observed ``X``. The density of the centres is not
-    normalised given the precisions, so there is no ancestral draw from the prior.
-    """
-    sigma2, edge, feature = _scales(problem)
-    centers = numpyro.sample("centers", _FusedCenters(problem, sigma2, edge, feature))
-    _observe(problem, jnp.asarray(centers), sigma2)
-
-
-def normalized_convex_clustering(problem: ClusteringProblem, observe: bool = True) -> None:
-    """The hierarchy with the Gaussian's true normaliser in place of fixed exponents.
-
-    It has no Gibbs sampler, but it is proper and ancestral: use it with ``Predictive``
-    (``observe=False``), or with NUTS to see what the calibrated formulation's tangent costs.
-    """
-    if problem.features is None:
-        raise ValueError("Without a prior on the columns this model is flat; give a feature_prior.")
-    sigma2, edge, feature = _scales(problem)
-    first, second = problem.layout.edges.T
-    identity = jnp.eye(len(problem.X))
-    incidence = identity[first] - identity[second]
-    laplacian = incidence.T @ ((problem.edges.weight**2 * edge)[:, None] * incidence)
-    precision = laplacian + (problem.features.weight**2 * feature)[:, None, None] * identity
-    law = dist.MultivariateNormal(jnp.zeros(len(identity)), precision_matrix=precision / sigma2)
-    columns = jnp.asarray(numpyro.sample("columns", law))
-    _observe(problem, jnp.asarray(numpyro.deterministic("centers", columns.T)), sigma2, observe)
-
-
-def _scales(problem: ClusteringProblem) -> tuple[Array, Array, Any]:
-    noise = dist.InverseGamma(problem.noise_freedom / 2, problem.noise_squares / 2)
-    sigma2 = jnp.asarray(numpyro.sample("sigma2", noise))
-    edge = sample_precision("edge", problem.edges.prior, problem.edges.exponent)
-    if problem.features is None:
-        return sigma2, edge, None
-    features = problem.features
-    return sigma2, edge, sample_precision("feature", features.prior, features.exponent)
-
-
-def _observe(
-    problem: ClusteringProblem, centers: Array, sigma2: Array, observe: bool = True
+@also_takes(ClusteringProblem, problems.unpack_clustering, problems.pack_clustering)
+def convex_clustering(
+    graph: Any,
+    X: Any = None,
+    *,
+    n_features: int | None = None,
+    prior: str | ScalePrior = "horseshoe",
+    feature_prior: str | ScalePrior | None = "horseshoe",
+    feature_weights: Any = 1.0,
+    edge_exponent: Any = 1.0,
+    feature_exponent: Any = 1.0,
+    noise_freedom: Any = 1.0,
+    noise_squares: Any = 0.01,
 ) -> None:
-    law: dist.Distribution = dist.Normal(centers, jnp.sqrt(sigma2))
-    if problem.observed is not None:
-        law = law.mask(problem.observed)
-    numpyro.sample("X", law.to_event(1), obs=problem.X if observe else None)
+    """Each row of X is its own centre plus noise, and the centres are fused along a graph.
 
+    Each edge's difference of centres, and each column of them, has the factor
+    (w/σ²)^(exponent/2) exp(-weight² w ‖·‖² / 2σ²), where w follows a shrinkage prior. Their product
+    is not normalised, so the prior has no ancestral draw; see `normalized_convex_clustering`.
+    `samplers.ConvexClusteringGibbs` samples the model. It may also be called as
+    ``convex_clustering(problem)``.
 
-class _FusedCenters(dist.Distribution):
-    """The product of the edges' and columns' Gaussian factors.
-
-    ``numpyro.factor`` would do the same, but ArviZ would count it as an observation.
+    Parameters
+    ----------
+    graph : anything that a ``graph=`` takes, or "complete"
+        One node a row. Its weights are the paper's w.
+    X : (n, p), optional
+        With centred columns, and NaN where missing. Without it the model simulates ``n_features``.
+    prior, feature_prior : str or ScalePrior
+        On the edges and the columns; None leaves the columns unshrunk.
+    feature_weights : scalar or (p,)
+        The paper's u.
+    edge_exponent, feature_exponent : scalars, or (m,) and (p,)
+        By default the paper's. For real data use ``bscc_models.clustering_problem``, which
+        calibrates them to the table as the estimator does, and refuses an improper posterior.
+    noise_freedom, noise_squares
+        The paper's ν₀ and η₀: σ² ~ InverseGamma(ν₀/2, η₀/2).
     """
+    (pairs, weights, n), p = table_on_graph(graph, X, n_features)
+    q, r = jnp.full(len(pairs), edge_exponent, float), jnp.full(p, feature_exponent, float)
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
-    support = constraints.independent(constraints.real, 2)
-    pytree_data_fields = ("problem", "sigma2", "edge", "feature")
+    sigma2 = sample_array("sigma2", dist.InverseGamma(noise_freedom / 2, noise_squares / 2))
+    edge = _precisions("edge", prior, q) / sigma2
+    log_scale, own = q @ jnp.log(edge), jnp.zeros(p)
+    if feature_prior is not None:
+        feature = _precisions("feature", feature_prior, r) / sigma2
+        log_scale, own = log_scale + r @ jnp.log(feature), as_floats(feature_weights) ** 2 * feature
+    remedy = "normalized_convex_clustering"
+    law = FusedFactors((n, p), pairs, weights**2 * edge, own, 0.0, log_scale, remedy)
+    centers = sample_array("centers", law)
+    with numpyro.plate("row", n):
+        observe("X", dist.Normal(centers, jnp.sqrt(sigma2)), X, event_dim=1)
 
-    def __init__(self, problem: ClusteringProblem, sigma2: Array, edge: Array, feature: Any):
-        self.problem, self.sigma2, self.edge, self.feature = problem, sigma2, edge, feature
-        super().__init__(event_shape=problem.X.shape)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        total = jnp.zeros(())
-        for factors, precision, squares in (
-            (self.problem.edges, self.edge, self.problem.edge_squares(value)),
-            (self.problem.features, self.feature, (value**2).sum(axis=0)),
-        ):
-            if factors is not None:
-                scaled = precision / self.sigma2
-                total += factors.exponent @ jnp.log(scaled) - scaled @ (factors.weight**2 * squares)
-        return total / 2
+@also_takes(ClusteringProblem, problems.unpack_clustering)
+def normalized_convex_clustering(
+    graph: Any,
+    X: Any = None,
+    *,
+    n_features: int | None = None,
+    prior: str | ScalePrior = "horseshoe",
+    feature_prior: str | ScalePrior = "horseshoe",
+    feature_weights: Any = 1.0,
+    edge_exponent: Any = 1.0,
+    feature_exponent: Any = 1.0,
+    noise_freedom: Any = 1.0,
+    noise_squares: Any = 0.01,
+) -> None:
+    """`convex_clustering` with the Gaussian's true normaliser in place of fixed exponents.
+
+    It has no Gibbs sampler, but it is proper and ancestral: use it with ``Predictive``, or with
+    NUTS to see what the calibrated formulation's tangent costs. The exponents only shape the
+    priors of the precisions. It may also be called with ``(problem, observe=True)``.
+    """
+    if feature_prior is None:
+        raise InputError("Without a prior on the columns this model is flat; give a feature_prior.")
+    (pairs, weights, n), p = table_on_graph(graph, X, n_features)
+    q, r = jnp.full(len(pairs), edge_exponent, float), jnp.full(p, feature_exponent, float)
+
+    sigma2 = sample_array("sigma2", dist.InverseGamma(noise_freedom / 2, noise_squares / 2))
+    edge = weights**2 * _precisions("edge", prior, q) / sigma2
+    with numpyro.plate("feature", p):
+        feature = sample_precision("feature", scale_prior(feature_prior), r) / sigma2
+        own = as_floats(feature_weights) ** 2 * feature
+        columns = sample_array("columns", GraphNormal(n, pairs, edge, own[:, None]))
+    centers = derived("centers", columns.T)
+    with numpyro.plate("row", n):
+        observe("X", dist.Normal(centers, jnp.sqrt(sigma2)), X, event_dim=1)
+
+
+def _precisions(name: str, prior: str | ScalePrior, exponent: Array) -> Array:
+    with plate(name, len(exponent)):
+        return sample_precision(name, scale_prior(prior), exponent)

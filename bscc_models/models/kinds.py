@@ -1,6 +1,6 @@
 """A random partition of a graph, with values of one kind in its regions."""
 
-from functools import singledispatch
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,66 +8,93 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from bscc_models.models.sites import sample_array
-from bscc_models.models.tloho import ForestPartition
+from bscc_models.models import problems
+from bscc_models.models.arguments import as_floats, as_topology, count_columns, rows_of
+from bscc_models.models.calls import also_takes
+from bscc_models.models.partition import ForestPartition, TiltedPartition, count_clusters
+from bscc_models.models.sites import ClusterPlate, observe, sample_array
 from samplers.forest.kernel import RegionProblem
-from samplers.forest.kinds import Kind, Level, Rate, Vector
+from samplers.forest.kinds import Kind, Level, Vector
 
 
-def regions_of_kind(problem: RegionProblem, capacity: int | None = None) -> None:
+@also_takes(RegionProblem, problems.unpack_kind, problems.pack_kind)
+def regions_of_kind(
+    graph: Any,
+    y: Any = None,
+    *,
+    kind: str | Kind = "level",
+    weights: Any = 1.0,
+    n_signals: int | None = None,
+    c: Any = 0.5,
+    capacity: int | None = None,
+    **hyperparameters: Any,
+) -> None:
     """Independent regions under the spanning-forest prior: the model that `RegionKernel` samples.
 
-    `Level`, `Vector` and `Rate` have their values as sites, and the data as ``y``. Any other kind
-    enters through its marginal likelihood, as the factor ``marginal``.
+    It may also be called as ``regions_of_kind(problem, capacity=None)``.
 
     Parameters
     ----------
-    problem : samplers.forest.kernel.RegionProblem
+    graph : anything that a ``graph=`` takes
+    y : (p,), or (p, d) for vectors, optional
+        NaN where missing. Without it the model simulates, for vectors ``n_signals`` at each node.
+    kind : {"level", "vector", "rate"} or Kind
+        A kind of your own brings its data, and its marginal likelihood weighs on ``labels``. The
+        model then has no other site, and cannot simulate.
+    weights : scalar or (p,)
+        Precision weights, or the exposures of counts; 0 where y is missing.
+    c : float
+        P(K regions) ∝ (1 - c)^K.
     capacity : int, optional
-        The size of the plate ``cluster``, by default p. Rows that no label points to follow the
-        prior and touch nothing else.
+        The size of the plate ``cluster``: by default that of the given draws, or p. Rows that no
+        label points to follow the prior and touch nothing else.
+    **hyperparameters
+        The fields of `Level` (``spread``, ``shape``, ``rate``), `Vector` (``spread``) or `Rate`
+        (``mean``, ``shape``), in `samplers.forest.kinds`.
     """
-    graph, kind, c, _ = problem
-    labels = jnp.asarray(numpyro.sample("labels", ForestPartition(graph, c)))
-    numpyro.deterministic("n_clusters", jnp.count_nonzero(jnp.bincount(labels, length=len(labels))))
-    _regions(kind, labels, numpyro.plate("cluster", capacity or graph.n_nodes))
+    graph = as_topology(graph, *rows_of(y))
+    law = _Collapsed(graph, c, kind) if isinstance(kind, Kind) else ForestPartition(graph, c)
+    labels = sample_array("labels", law)
+    numpyro.deterministic("n_clusters", count_clusters(labels))
+    if isinstance(kind, Kind):
+        return
+
+    prior: Any = problems.kind_class(kind)(jnp.empty(0), **hyperparameters)
+    seen = jnp.full(graph.n_nodes, as_floats(weights) > 0)
+    weights = jnp.where(seen, as_floats(weights), 1.0)
+    cell: dist.Distribution
+    with ClusterPlate(capacity, graph.n_nodes):
+        if isinstance(prior, Level):
+            variance = sample_array("variance", dist.InverseGamma(prior.shape, prior.rate))
+            level = sample_array("level", dist.Normal(0.0, jnp.sqrt(prior.spread * variance)))
+            cell = dist.Normal(level[labels], jnp.sqrt(variance[labels] / weights))
+        elif isinstance(prior, Vector):
+            origin = jnp.zeros(count_columns("y", y, "n_signals", n_signals))
+            vector = sample_array("vector", dist.Normal(origin, jnp.sqrt(prior.spread)).to_event(1))
+            cell = dist.Normal(vector[labels], weights[:, None] ** -0.5)
+            seen = (seen & (y is None or ~jnp.isnan(as_floats(y)).any(axis=1)))[:, None]
+        else:
+            rate = sample_array("rate", dist.Gamma(prior.shape, prior.shape / prior.mean))
+            cell = dist.Poisson(weights * rate[labels])
+    with numpyro.plate("node", graph.n_nodes):
+        observe("y", cell, y, seen, event_dim=seen.ndim - 1)
 
 
-@singledispatch
-def _regions(kind: Kind, labels: Array, clusters: numpyro.plate) -> None:
-    totals = jax.ops.segment_sum(kind.features, labels, clusters.size)
-    scores = jax.vmap(kind.log_marginal)(totals)
-    numpyro.factor("marginal", jnp.sum(scores, where=totals[:, 0] > 0))
+class _Collapsed(TiltedPartition):
+    """The prior of a partition times its regions' marginal likelihoods under a kind."""
 
+    pytree_data_fields = ("kind",)  # type: ignore[assignment]
 
-@_regions.register
-def _levels(kind: Level, labels: Array, clusters: numpyro.plate) -> None:
-    with clusters:
-        variance = sample_array("variance", dist.InverseGamma(kind.shape, kind.rate))
-        level = sample_array("level", dist.Normal(0.0, jnp.sqrt(kind.spread * variance)))
-    _, seen, weight, total, _ = kind.features.T
-    weight = jnp.where(seen, weight, 1.0)
-    _observe(dist.Normal(level[labels], jnp.sqrt(variance[labels] / weight)), total / weight, seen)
+    def __init__(self, graph: Any, c: Any, kind: Kind) -> None:
+        self.kind = kind
+        super().__init__(graph, c)
 
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+        raise NotImplementedError(
+            f"{type(self.kind).__name__} enters through its marginal likelihood, which cannot "
+            "simulate. Draw labels from ForestPartition, and the values from the kind's draw."
+        )
 
-@_regions.register
-def _vectors(kind: Vector, labels: Array, clusters: numpyro.plate) -> None:
-    seen, total = kind.features[:, 1] > 0, kind.features[:, 2:]
-    with clusters:
-        law = dist.Normal(jnp.zeros(total.shape[1]), jnp.sqrt(kind.spread))
-        vector = sample_array("vector", law.to_event(1))
-    weight = jnp.where(seen, kind.features[:, 1], 1.0)[:, None]
-    _observe(dist.Normal(vector[labels], weight**-0.5).to_event(1), total / weight, seen)
-
-
-@_regions.register
-def _rates(kind: Rate, labels: Array, clusters: numpyro.plate) -> None:
-    with clusters:
-        rate = sample_array("rate", dist.Gamma(kind.shape, kind.shape / kind.mean))
-    _, exposure, y = kind.features.T
-    _observe(dist.Poisson(jnp.where(exposure > 0, exposure, 1.0) * rate[labels]), y, exposure)
-
-
-def _observe(law: dist.Distribution, y: Array, weight: Array) -> None:
-    with numpyro.plate("node", len(y)):
-        numpyro.sample("y", law.mask(weight > 0), obs=y)
+    def log_tilt(self, labels: Array) -> Array:
+        totals = jax.ops.segment_sum(self.kind.features, labels, len(labels))
+        return jnp.sum(jax.vmap(self.kind.log_marginal)(totals), where=totals[:, 0] > 0)

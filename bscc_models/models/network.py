@@ -7,44 +7,101 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from bscc_models.models import problems
+from bscc_models.models.arguments import as_floats, as_matrix, rows_on_graph
+from bscc_models.models.calls import also_takes
+from bscc_models.models.laws import FusedFactors, GraphNormal, poisson
 from bscc_models.models.scales import sample_precision
-from samplers.network.problem import NetworkProblem
+from bscc_models.models.sites import derived, observe, plate, sample_array
+from bscc_models.validation import check_choice
+from samplers.network.problem import NOISE_SCALE, NOISE_SHAPE, NetworkProblem
+from samplers.network.response import FAMILIES
+from samplers.scales import ScalePrior, scale_prior
 
 
-def network_glm(problem: NetworkProblem) -> None:
+@also_takes(NetworkProblem, problems.unpack_network, problems.pack_network)
+def network_glm(
+    design: Any,
+    graph: Any,
+    y: Any = None,
+    *,
+    family: str = "logistic",
+    nodes: Any = None,
+    offset: Any = 0.0,
+    weights: Any = None,
+    prior: str | ScalePrior = "double_pareto",
+    formulation: str = "calibrated",
+    exponents: Any = None,
+    scale: Any = 1.0,
+    centre: Any = 0.0,
+    ridge: Any = 1e-4,
+    noise: Any = (NOISE_SHAPE, NOISE_SCALE),
+) -> None:
     """A GLM with coefficients β for each node, drawn together along the edges of a graph.
 
     Edge e contributes the factor (w_e/τ²)^(q_e/2) exp(−w_e‖weight_e (β_i − β_j)‖² / 2τ²), where
-    w_e follows ``problem.prior``. A faint normal prior on each node makes the whole proper. The
-    factor is not a draw, so ``Predictive`` simulates ``y`` from given draws but not the prior.
+    w_e follows ``prior``. A faint normal prior on each node makes the whole proper.
+    `samplers.NetworkGibbs` samples it. It may also be called as ``network_glm(problem)``.
 
-    Sites: ``coef`` (n_nodes, d), ``edge_precision``, ``edge_auxiliary``, ``tau`` (if it is
-    learned), ``sigma2`` (Gaussian family) and ``y``.
+    Parameters
+    ----------
+    design : (rows, d)
+        With a column of ones, if the model is to have intercepts.
+    graph : anything that a ``graph=`` takes
+    y : (rows,), optional
+        NaN where missing. Without it the model simulates.
+    family : {"logistic", "gaussian", "poisson"}
+    nodes, offset, weights : (rows,), optional
+        Each row's node (by default its own), what is added to its η, and how often it counts.
+    formulation : {"calibrated", "paper", "normalized"}
+        "calibrated" gives an edge q = d times its leverage, and τ ~ HalfCauchy(``scale``).
+        "paper" has q = d and τ = ``scale``. Neither has an ancestral draw from the prior.
+        "normalized" has one: it is "calibrated" with the Gaussian's true normaliser in place of
+        the powers of w, which is the same on a tree as the ridge fades. It has no Gibbs sampler.
+    exponents : (m,), optional
+        In place of the formulation's q.
+    centre, ridge : scalars, or (d,) and (n_nodes,)
+        The mean and the precision of each node's faint prior.
+    noise : (shape, scale) or float
+        The inverse gamma prior of a Gaussian's σ², or its known value.
     """
-    precision = sample_precision("edge", problem.prior, problem.exponents)
-    tau = problem.scale
-    if problem.learns_scale:
-        tau = numpyro.sample("tau", dist.HalfCauchy(problem.scale))
-    spread = problem.ridge[:, None] ** -0.5
-    coef = jnp.asarray(numpyro.sample("coef", dist.Normal(problem.centre, spread).to_event(2)))
-    first, second = coef[problem.edges.T]
-    squares = problem.weights**2 * jnp.sum((first - second) ** 2, axis=1)
-    precision = precision / tau**2
-    numpyro.factor(
-        "fusion", jnp.sum(problem.exponents * jnp.log(precision) - precision * squares) / 2
-    )
+    check_choice("formulation", formulation, ("calibrated", "paper", "normalized"))
+    edges, nodes = rows_on_graph(graph, design, nodes)
+    design = as_matrix("design", design)
+    (pairs, edge_weights, n_nodes), d = edges, design.shape[1]
+    q = problems.edge_exponents(edges, d, formulation) if exponents is None else exponents
+    q, ridge = jnp.full(len(pairs), q, float), jnp.full(n_nodes, ridge, float)
 
-    eta = problem.offset + jnp.sum(problem.design * coef[problem.nodes], axis=1)
-    observe_rows(problem.family, eta, problem.y, problem.row_weights, problem.noise)
+    with plate("edge", len(pairs)):
+        precision = sample_precision("edge", scale_prior(prior), q)
+    tau = scale if formulation == "paper" else sample_array("tau", dist.HalfCauchy(scale))
+    precision, centre = precision / tau**2, jnp.full(d, centre, float)
+    strength = edge_weights**2 * precision
+    if formulation == "normalized":
+        with numpyro.plate("term", d):
+            fields = GraphNormal(n_nodes, pairs, strength, ridge, centre[:, None])
+            columns = sample_array("columns", fields)
+        coef = derived("coef", columns.T)
+    else:
+        log_scale = q @ jnp.log(precision) + d * jnp.log(ridge / (2 * jnp.pi)).sum()
+        remedy = "formulation='normalized'"
+        law = FusedFactors((n_nodes, d), pairs, strength, ridge[:, None], centre, log_scale, remedy)
+        coef = sample_array("coef", law)
+
+    eta = as_floats(offset) + jnp.sum(design * coef[nodes], axis=1)
+    observe_rows(family, eta, y, weights, noise)
 
 
-def observe_rows(family: str, eta: Array, y: Any, weights: Any, noise: tuple[Any, Any]) -> None:
+def observe_rows(family: str, eta: Array, y: Any, weights: Any, noise: Any) -> None:
     """Sample ``y`` from the family at η, and first a Gaussian's ``sigma2`` from its prior."""
     law: dist.Distribution
-    if family == "gaussian":
-        law = dist.Normal(eta, jnp.sqrt(numpyro.sample("sigma2", dist.InverseGamma(*noise))))
+    if check_choice("family", family, FAMILIES) == "gaussian":
+        if isinstance(noise, tuple | list):
+            noise = sample_array("sigma2", dist.InverseGamma(*noise))
+        law = dist.Normal(eta, jnp.sqrt(noise))
     else:
-        law = dist.Bernoulli(logits=eta) if family == "logistic" else dist.Poisson(jnp.exp(eta))
-    scale = 1.0 if weights is None else jnp.maximum(weights, 1e-300)  # NumPyro refuses 0
+        law = dist.Bernoulli(logits=eta) if family == "logistic" else poisson(eta)
+    least = jnp.finfo(eta.dtype).tiny  # NumPyro refuses a scale of 0
+    scale = 1.0 if weights is None else jnp.maximum(as_floats(weights), least)
     with numpyro.plate("row", len(eta)), numpyro.handlers.scale(scale=scale):
-        numpyro.sample("y", law, obs=y)
+        observe("y", law, y)

@@ -1,10 +1,12 @@
 """The shrinkage priors as NumPyro sample statements: the twins of ``samplers.scales``."""
 
 from functools import singledispatch
+from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from numpyro.distributions import constraints
 
 from bscc_models.models.sites import sample_array
 from samplers.scales import NEG, DirichletLaplace, DoublePareto, Horseshoe, Laplace, ScalePrior
@@ -16,6 +18,24 @@ def sample_precision(name: str, prior: ScalePrior, q: Array) -> Array:
     The sites are ``{name}_precision`` and, where the prior has one, ``{name}_auxiliary``.
     """
     return hierarchy(prior, name, jnp.asarray(q))
+
+
+class Precision(dist.Distribution):
+    """The precision of one value under a shrinkage prior, its auxiliary variable summed out."""
+
+    support = constraints.positive
+    pytree_data_fields = ("prior",)
+
+    def __init__(self, prior: ScalePrior) -> None:
+        self.prior = prior
+        super().__init__()
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.prior.sample(key, jnp.ones(sample_shape)).precision
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        log_value = jnp.log(value)
+        return self.prior.log_density(log_value, jnp.ones_like(log_value)) - log_value
 
 
 @singledispatch

@@ -12,6 +12,8 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from bscc_models.models.arguments import as_floats
+from bscc_models.models.sites import derived, is_simulated, sample_array
 from samplers.forest.kinds.line import RISE
 from samplers.series import Prior, laws
 
@@ -130,55 +132,75 @@ def series(
     def by_node(values: ArrayLike) -> Array:
         return jnp.broadcast_to(values, n_nodes).reshape(n_nodes, *[1] * len(signals))
 
-    labels = _draw("labels", ChainPartition(n_nodes, prior.c))
+    labels = sample_array("labels", ChainPartition(n_nodes, prior.c))
     numpyro.deterministic("n_clusters", labels[-1] + 1)
     heads, sizes = by_node(jnp.diff(labels, prepend=-1) > 0), jnp.bincount(labels, length=n_nodes)
     places = jnp.arange(n_nodes) - (jnp.cumsum(sizes) - (sizes + 1) / 2)[labels]
 
     with numpyro.plate("signal", *signals) if signals else nullcontext():
-        baseline = _draw("baseline", dist.Normal(baseline_mean, baseline_spread))
-        memory = _draw("memory", dist.Laplace(prior.memory_center, prior.memory_spread))
-        swell = _draw("swell", dist.Laplace(prior.swell_center, prior.swell_spread))
-        tau = _draw("tau", dist.Pareto(laws.LEAST_TAU * prior.tau0, prior.tau_index))
+        baseline = sample_array("baseline", dist.Normal(baseline_mean, baseline_spread))
+        memory = sample_array("memory", dist.Laplace(prior.memory_center, prior.memory_spread))
+        swell = sample_array("swell", dist.Laplace(prior.swell_center, prior.swell_spread))
+        tau = sample_array("tau", dist.Pareto(laws.LEAST_TAU * prior.tau0, prior.tau_index))
         reach = tau * jnp.sqrt(laws.wander(memory, swell))
         level, slope, variance = _regions(prior, baseline, reach, by_node(jnp.maximum(sizes, 1)))
         spread = jnp.sqrt(variance)[labels]
-        smooth = numpyro.deterministic("smooth", spread * _background(swell, heads))
+        smooth = derived("smooth", spread * _background(swell, heads))
         mean = level[labels] + slope[labels] * by_node(places) + smooth
         if columns is not None:
             with numpyro.plate("column", jnp.shape(columns)[1]):
-                mean += jnp.asarray(columns) @ _draw("coef", dist.Normal(0.0, coef_spread))
+                mean += as_floats(columns) @ sample_array("coef", dist.Normal(0.0, coef_spread))
         noise = _noise(prior, memory, heads)
     numpyro.deterministic("mean", mean)
     law = Autoregression(mean, spread / jnp.sqrt(by_node(weight)), *noise)
-    numpyro.sample("y", law, obs=None if y is None else jnp.asarray(y))
+    numpyro.sample("y", law, obs=None if is_simulated(y) else as_floats(y))
 
 
-def _draw(name: str, law: Any) -> Array:
-    return jnp.asarray(numpyro.sample(name, law))
+def series_sites(
+    draws: dict[str, Any], shape: tuple[int, ...], n_columns: int = 0
+) -> dict[str, Array]:
+    """Lay out draws of `samplers.SeriesKernel`, each (draw, ...), as `series` has its sites.
+
+    The kernel pads its arrays and puts the signals first. ``Predictive`` takes the result; the
+    kernel sums out too much for ``log_density``. ``shape`` is that of y.
+    """
+    n_nodes, sites = shape[0], {}
+    for name, value in draws.items():
+        value = jnp.asarray(value)
+        if name == "labels":
+            value = value[:, :n_nodes]
+        elif name != "n_clusters":
+            if value.ndim == 3:  # regions beyond the kernel's room touch nothing
+                length = n_columns if name == "coef" else n_nodes
+                value = value.take(jnp.arange(length), axis=2, mode="clip").swapaxes(1, 2)
+            value = value if len(shape) > 1 else value[..., 0]
+        sites[name] = value
+    return sites
 
 
 def _regions(
     prior: Prior, baseline: Array, reach: Array, sizes: Array
 ) -> tuple[Array, Array, Array]:
     """Draw each region's level, slope and variance. Those that no label points to touch nothing."""
-    common = _draw("common_variance", dist.LogNormal(0.0, 2 * prior.sigma_spread))
-    share = _draw("slope_share", dist.Beta(1.0, prior.flat))
+    common = sample_array("common_variance", dist.LogNormal(0.0, 2 * prior.sigma_spread))
+    share = sample_array("slope_share", dist.Beta(1.0, prior.flat))
     with numpyro.plate("region", len(sizes)):
-        variance = _draw("variance", dist.InverseGamma(prior.tie / 2, prior.tie / 2 * common))
-        level = _draw("level", dist.Normal(baseline, reach * jnp.sqrt(variance)))
-        sloped = _draw("sloped", dist.Bernoulli(share))
-        rise = _draw("rise", dist.Normal(0.0, RISE * reach * jnp.sqrt(variance)))
-    return level, numpyro.deterministic("slope", sloped * rise / sizes), variance
+        variance = sample_array(
+            "variance", dist.InverseGamma(prior.tie / 2, prior.tie / 2 * common)
+        )
+        level = sample_array("level", dist.Normal(baseline, reach * jnp.sqrt(variance)))
+        sloped = sample_array("sloped", dist.Bernoulli(share))
+        rise = sample_array("rise", dist.Normal(0.0, RISE * reach * jnp.sqrt(variance)))
+    return level, derived("slope", sloped * rise / sizes), variance
 
 
 def _background(swell: Array, heads: Array) -> Array:
     """Draw the smooth background, in units of the noise."""
-    log_frequency = _draw("log_frequency", dist.Uniform(*laws.frequency_range(len(heads))))
-    log_damping = _draw("log_damping", dist.Uniform(laws.LEAST_LOG_DAMPING, 0.0))
+    log_frequency = sample_array("log_frequency", dist.Uniform(*laws.frequency_range(len(heads))))
+    log_damping = sample_array("log_damping", dist.Uniform(laws.LEAST_LOG_DAMPING, 0.0))
     law = laws.Oscillator.of(1.0, log_frequency, log_damping)
     with numpyro.plate("node", len(heads)):
-        shocks = [_draw(name, dist.Normal()) for name in ("push", "first_value")]
+        shocks = [sample_array(name, dist.Normal()) for name in ("push", "first_value")]
 
     def step(state: tuple[Array, Array], each: tuple[Array, ...]) -> tuple[tuple, Array]:
         (value, rate), (head, push, first) = state, each
@@ -194,10 +216,12 @@ def _background(swell: Array, heads: Array) -> Array:
 def _noise(prior: Prior, memory: Array, heads: Array) -> tuple[Array, Array, Array]:
     """Draw the noise's law, as the last three parameters of `Autoregression`."""
     rho = numpyro.deterministic("rho", laws.correlation(memory))
-    ratio = _draw("lurch_ratio", dist.Categorical(prior.lurch_weights()))
-    rate = _draw("outlier_rate", dist.Beta(1.0, prior.clean))
+    ratio = sample_array("lurch_ratio", dist.Categorical(prior.lurch_weights()))
+    rate = sample_array("outlier_rate", dist.Beta(1.0, prior.clean))
     with numpyro.plate("node", len(heads)):
-        lurch = _draw("lurch_grade", dist.Categorical(jnp.array(laws.LURCH_PROBABILITIES)[ratio]))
-        outlier = _draw("outlier_grade", dist.Categorical(laws.outlier_probabilities(rate)))
+        lurch = sample_array(
+            "lurch_grade", dist.Categorical(jnp.array(laws.LURCH_PROBABILITIES)[ratio])
+        )
+        outlier = sample_array("outlier_grade", dist.Categorical(laws.outlier_probabilities(rate)))
     carry = jnp.where(heads, 0.0, rho ** jnp.array(laws.LURCH_STEPS)[lurch])
     return carry, (1 - carry**2) / (1 - rho**2), jnp.array(laws.OUTLIER_VARIANCES)[outlier]

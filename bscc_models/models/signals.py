@@ -1,5 +1,7 @@
 """Several measurements at each node of a graph, which share one partition into regions."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,19 +11,20 @@ from jax import Array
 from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from bscc_models.models.scales import sample_precision
-from bscc_models.models.sites import sample_array
-from bscc_models.models.tloho import ForestPartition
+from bscc_models.models import problems
+from bscc_models.models.arguments import as_topology, count_columns, rows_of
+from bscc_models.models.calls import also_takes
+from bscc_models.models.partition import TiltedPartition, count_clusters
+from bscc_models.models.scales import Precision
+from bscc_models.models.sites import ClusterPlate, is_simulated, sample_array
 from samplers.forest.topology import Topology
 from samplers.maps.precision import mean_degree
-from samplers.scales import Horseshoe, ScalePrior
+from samplers.scales import ScalePrior, scale_prior
+from samplers.signals import SignalProblem
 
 
-class _SizedPartition(ForestPartition):
-    """The partitions whose regions have ``smallest`` nodes, unless their component has fewer.
-
-    Draws are by rejection, and ``log_prob`` lacks a constant that depends on c.
-    """
+class _SizedPartition(TiltedPartition):
+    """The partitions whose regions have ``smallest`` nodes, unless their component has fewer."""
 
     pytree_data_fields = ("smallest",)  # type: ignore[assignment]
 
@@ -29,25 +32,28 @@ class _SizedPartition(ForestPartition):
         self.smallest = smallest
         super().__init__(graph, c)
 
+    def log_tilt(self, labels: Array) -> Array:
+        own, most = (jnp.bincount(z, length=len(z))[z] for z in (labels, self.graph.component))
+        return jnp.where(jnp.all(own >= jnp.minimum(self.smallest, most)), 0.0, -jnp.inf)
+
+
+class _Mixed(dist.Distribution):
+    """A row y of signals whose sources, y @ unmixing, are independent N(0, ``deviations``²)."""
+
+    support = constraints.real_vector
+    pytree_data_fields = ("unmixing", "deviations")
+
+    def __init__(self, unmixing: Array, deviations: Array) -> None:
+        self.unmixing, self.deviations = unmixing, deviations
+        super().__init__(deviations.shape[:-1], unmixing.shape[:1])
+
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
-        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            key, draw_key = jax.random.split(state[0])
-            return key, ForestPartition.sample(self, draw_key)
-
-        def one(key: Array) -> Array:
-            start = attempt((key, key))
-            return jax.lax.while_loop(lambda state: ~self._allows(state[1]), attempt, start)[1]
-
-        draws = jax.lax.map(one, jax.random.split(key, int(np.prod(sample_shape))))
-        return draws.reshape(*sample_shape, -1)
+        sources = self.deviations * jax.random.normal(key, self.shape(sample_shape))
+        return sources @ jnp.linalg.inv(self.unmixing)
 
     def log_prob(self, value: Array) -> Array:  # type: ignore[override]
-        allowed = jnp.vectorize(self._allows, signature="(p)->()")(value)
-        return jnp.where(allowed, super().log_prob(value), -jnp.inf)
-
-    def _allows(self, labels: Array) -> Array:
-        own, most = (jnp.bincount(z, length=len(z))[z] for z in (labels, self.graph.component))
-        return jnp.all(own >= jnp.minimum(self.smallest, most))
+        sources = dist.Normal(0.0, self.deviations).log_prob(value @ self.unmixing)
+        return sources.sum(axis=-1) + jnp.linalg.slogdet(self.unmixing)[1]
 
 
 class _MixedFields(dist.Distribution):
@@ -80,8 +86,9 @@ class _MixedFields(dist.Distribution):
         return terms.sum(axis=(-2, -1)) + len(self.loc) * jnp.linalg.slogdet(self.unmixing)[1]
 
 
+@also_takes(SignalProblem, problems.unpack_signals, problems.pack_signals)
 def signal_regions(
-    graph: Topology,
+    graph: Any,
     y: ArrayLike | None = None,
     *,
     n_signals: int | None = None,
@@ -90,7 +97,7 @@ def signal_regions(
     c: float = 0.5,
     smallest: int = 2,
     tau0: float = 1.0,
-    shrinkage: ScalePrior = Horseshoe(),  # noqa: B008
+    shrinkage: str | ScalePrior = "horseshoe",
     coef_deviations: ArrayLike = 10.0,
     noise_scatter: ArrayLike = 1.0,
     correlations: ArrayLike = (0.0, 0.5, 0.9, 0.99),
@@ -104,11 +111,11 @@ def signal_regions(
     The matrix ``unmixing`` turns each row of d signals into d independent *sources*, so it sets
     the covariance both of the noise and of the regions' values. A source's noise is correlated
     along the graph, and all of a node's noise is multiplied by its inflation over √weight. The
-    density takes O(p³) time, and needs float64.
+    density takes O(p³) time. It may also be called as ``signal_regions(problem)``.
 
     Parameters
     ----------
-    graph : Topology
+    graph : anything that a ``graph=`` takes
     y : (p, d), optional
         NaN marks the missing cells, which become the site ``imputed``. Without ``y`` the model
         simulates ``n_signals`` of them.
@@ -128,36 +135,29 @@ def signal_regions(
     inflations, inflation_counts : (L,)
         The values that a node's inflation may take, and the Dirichlet prior of their shares.
     capacity : int, optional
-        The size of the plate ``cluster``, by default p.
+        The size of the plate ``cluster``, by default that of the given draws, or p.
     """
-    if y is None and n_signals is None:
-        raise ValueError("Pass y, or n_signals to simulate it.")
-    n_nodes, width = graph.n_nodes, (n_signals or 0) if y is None else np.shape(y)[1]
+    graph = as_topology(graph, *rows_of(y))
+    n_nodes, width = graph.n_nodes, count_columns("y", y, "n_signals", n_signals)
     design = jnp.ones((n_nodes, 1)) if columns is None else jnp.asarray(columns)
     labels = sample_array("labels", _SizedPartition(graph, c, smallest))
-    numpyro.deterministic("n_clusters", jnp.count_nonzero(jnp.bincount(labels, length=n_nodes)))
+    numpyro.deterministic("n_clusters", count_clusters(labels))
     with numpyro.plate("signal", width):
         law = dist.Normal(jnp.zeros(width), jnp.asarray(noise_scatter)[..., None] ** -0.5)
         unmixing = sample_array("unmixing", law.to_event(1))
     with numpyro.plate("source", width):
-        precision = sample_precision("source", shrinkage, jnp.ones(width))
+        precision = sample_array("source_precision", Precision(scale_prior(shrinkage)))
         index = sample_array("correlation", dist.Categorical(jnp.asarray(correlation_chances)))
-    with numpyro.plate("cluster", capacity or n_nodes):
-        values = sample_array("cluster_value", _mixed(unmixing, tau0 / jnp.sqrt(precision)))
+    with ClusterPlate(capacity, n_nodes):
+        values = sample_array("cluster_value", _Mixed(unmixing, tau0 / jnp.sqrt(precision)))
     with numpyro.plate("column", design.shape[1]):
-        coef = sample_array("coef", _mixed(unmixing, jnp.asarray(coef_deviations)[..., None]))
+        coef = sample_array("coef", _Mixed(unmixing, jnp.asarray(coef_deviations)[..., None]))
     shares = sample_array("inflation_shares", dist.Dirichlet(jnp.asarray(inflation_counts)))
     with numpyro.plate("node", n_nodes):
         inflation = jnp.asarray(inflations)[sample_array("inflation", dist.Categorical(shares))]
     mean, scale = design @ coef + values[labels], inflation / jnp.sqrt(jnp.asarray(weights))
     noise = _MixedFields(graph, mean, scale, unmixing, jnp.asarray(correlations)[index])
-    numpyro.sample("y", noise, obs=None if y is None else _filled(np.asarray(y, float)))
-
-
-def _mixed(unmixing: Array, deviations: Array) -> dist.Distribution:
-    """Return the law of a row of signals whose sources have these standard deviations."""
-    root = unmixing / deviations[..., None, :]
-    return dist.MultivariateNormal(precision_matrix=root @ root.mT)
+    numpyro.sample("y", noise, obs=None if is_simulated(y) else _filled(np.asarray(y, float)))
 
 
 def _filled(y: np.ndarray) -> Array:

@@ -1,6 +1,6 @@
 """The soft-thresholded Gaussian process (after Kang, Reich and Staicu, 2018)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,16 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from scipy.linalg import cholesky, solve_triangular
-from scipy.spatial.distance import cdist
 
-from bscc_models.graphs.graph import Graph
-
-_KNOT_CORRELATION = 0.99
-_KERNEL_REACH = 3.0  # in knot spacings
+from bscc_models.inputs.frames import columns_of
+from bscc_models.models.arguments import as_floats, as_matrix
+from bscc_models.models.calls import also_takes
+from bscc_models.models.field import choose_knots, field_basis, place_columns
+from bscc_models.models.sites import observe, sample_array
 
 
 class FieldRegression(NamedTuple):
-    """The model's one argument.
+    """The model's arrays as one pytree, which is what `samplers.NUTSKernel` takes.
 
     Attributes
     ----------
@@ -37,18 +36,59 @@ class FieldRegression(NamedTuple):
     intercept_scale: float | Array = 1.0
 
 
-def soft_thresholded_gp(problem: FieldRegression) -> None:
-    """Regress on coefficients β = scale · sign(g) · max(|g| - threshold, 0), g a smooth field."""
-    X, y, basis, intercept_scale = problem
+def _unpack(problem: FieldRegression) -> dict[str, Any]:
+    return {"graph": None, **problem._asdict()}
+
+
+@also_takes(FieldRegression, _unpack)
+def soft_thresholded_gp(
+    X: Any,
+    graph: Any,
+    y: Any = None,
+    *,
+    n_knots: int | None = None,
+    basis: Any = None,
+    largest_threshold: Any = 5.0,
+    coef_spread: Any = 5.0,
+    noise_scale: Any = 1.0,
+    intercept_scale: Any = 1.0,
+) -> None:
+    """Regress on coefficients β = scale · sign(g) · max(|g| - threshold, 0), g a smooth field.
+
+    NUTS samples it. It may also be called as ``soft_thresholded_gp(problem)``.
+
+    Parameters
+    ----------
+    X : (n, p)
+        The default priors suit columns of variance 1/p, and a y of unit variance.
+    graph : graph or (p, d) array
+        Where the columns lie: a chain, a lattice, a graph with coordinates, or the coordinates.
+    y : (n,), optional
+        NaN where missing. Without it the model simulates.
+    n_knots : int, optional
+        Along the longest axis.
+    basis : (p, knots), optional
+        What turns independent normals into g, in place of the graph's; see `field_basis`.
+    largest_threshold, coef_spread, noise_scale, intercept_scale
+        ``threshold`` is uniform up to the first, ``coef_scale`` and ``sigma`` are half-normal of
+        the next two scales, and the intercept is normal; a scale of 0 leaves it out.
+    """
+    names, X = columns_of(X), as_matrix("X", X)
+    if basis is None:
+        points = place_columns(graph, X.shape[1], names)[1]
+        basis = field_basis(points, choose_knots(points, n_knots))
+
     with numpyro.plate("knot", basis.shape[1]):
-        field = basis @ numpyro.sample("knot_value", dist.Normal())
-    threshold = numpyro.sample("threshold", dist.Uniform(0.0, 5.0))
-    scale = numpyro.sample("coef_scale", dist.HalfNormal(5.0))
-    sigma = numpyro.sample("sigma", dist.HalfNormal(1.0))
-    level = intercept_scale * numpyro.sample("unit_intercept", dist.Normal())
-    coef = numpyro.deterministic("coef", scale * (field - jnp.clip(field, -threshold, threshold)))
+        field = as_floats(basis) @ sample_array("knot_value", dist.Normal())
+    threshold = sample_array("threshold", dist.Uniform(0.0, largest_threshold))
+    scale = sample_array("coef_scale", dist.HalfNormal(coef_spread))
+    sigma = sample_array("sigma", dist.HalfNormal(noise_scale))
+    level = intercept_scale * sample_array("unit_intercept", dist.Normal())
+    with numpyro.plate("column", X.shape[1]):
+        beyond = field - jnp.clip(field, -threshold, threshold)
+        coef = numpyro.deterministic("coef", scale * beyond)
     with numpyro.plate("row", len(X)):
-        numpyro.sample("y", dist.Normal(level + X @ coef, sigma), obs=y)
+        observe("y", dist.Normal(level + X @ coef, sigma), y)
 
 
 def ridge_start(key: Array, problem: FieldRegression) -> dict[str, Array]:
@@ -69,29 +109,3 @@ def ridge_start(key: Array, problem: FieldRegression) -> dict[str, Array]:
         "sigma": jnp.full((), 0.5),
         "unit_intercept": jnp.zeros(()),
     }
-
-
-def knot_grid(coordinates: np.ndarray, n_knots: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points (p, d) in units of the knots' spacing, and the knots along each axis.
-
-    The longest axis has ``n_knots`` knots, and the others as many as cover them.
-    """
-    shifted = coordinates - coordinates.min(axis=0)
-    points = shifted * (n_knots - 1) / (shifted.max() or 1.0)
-    return points, np.maximum(np.ceil(points.max(axis=0) - 1e-9).astype(int) + 1, 1)
-
-
-def field_basis(coordinates: np.ndarray, n_knots: int) -> np.ndarray:
-    """Return the matrix that turns independent normals into a field of unit variance.
-
-    The field is a Gaussian kernel, one knot spacing wide and cut at three, over a grid of knots
-    with a conditionally autoregressive prior.
-    """
-    points, counts = knot_grid(coordinates, n_knots)
-    knots = np.indices(counts.tolist()).reshape(len(counts), -1).T
-    distance = cdist(points, knots + (points.max(axis=0) - counts + 1) / 2)
-    kernel = np.exp(-(distance**2) / 2) * (distance < _KERNEL_REACH)
-    adjacency = Graph.lattice(*counts).adjacency().toarray()
-    precision = np.diag(np.maximum(adjacency.sum(axis=1), 1)) - _KNOT_CORRELATION * adjacency
-    basis = solve_triangular(cholesky(precision, lower=True), kernel.T, lower=True).T
-    return basis / np.linalg.norm(basis, axis=1, keepdims=True)

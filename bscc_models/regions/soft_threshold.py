@@ -1,34 +1,22 @@
 """Regression whose coefficients are a smooth field, set to zero where it is weak."""
 
 import warnings
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from bscc_models.errors import ConvergenceWarning, InputError
-from bscc_models.graphs.convert import graph_or_chain
-from bscc_models.graphs.graph import Graph
-from bscc_models.graphs.sphere import flat_map, lon_lat, note_great_circles, on_sphere
+from bscc_models.errors import ConvergenceWarning
 from bscc_models.inputs.frames import columns_of
-from bscc_models.inputs.ids import aligned
-from bscc_models.models.soft_threshold import (
-    FieldRegression,
-    field_basis,
-    knot_grid,
-    ridge_start,
-    soft_thresholded_gp,
-)
+from bscc_models.models.field import choose_knots, field_basis, knot_grid, place_columns
+from bscc_models.models.soft_threshold import FieldRegression, ridge_start, soft_thresholded_gp
 from bscc_models.posterior.idata import pooled, to_datatree
 from bscc_models.posterior.verdict import Check
 from bscc_models.regions.checks import MOST_DIVERGENCES, divergence_advice, field_checks
 from bscc_models.regions.node_posterior import LinearPosterior
 from bscc_models.regions.observed import Design, scale_design
-from bscc_models.validation import check_integer, check_memory, check_table
+from bscc_models.validation import check_memory
 from samplers.nuts import NUTSKernel
 from samplers.runner import run_chains
-
-_DEFAULT_KNOTS = {1: 50, 2: 15, 3: 7}  # along the longest axis, by the number of axes
 
 
 class SoftThresholdedGPRegressor(LinearPosterior):
@@ -112,39 +100,10 @@ class SoftThresholdedGPRegressor(LinearPosterior):
         return pooled(self.idata_, "coef")[:, nodes]
 
 
-def place_columns(given: Any, p: int, names: Any) -> tuple[Graph, np.ndarray]:
-    """Return the columns' layout as a graph to draw, and as (p, d) points."""
-    if given is None or isinstance(given, Graph):
-        graph = graph_or_chain(given, p, names)
-        if graph.shape is not None:
-            points = np.indices(graph.shape, float).reshape(-1, p).T
-        elif graph.chain_order is not None:
-            points = np.argsort(graph.chain_order)[:, None].astype(float)
-        elif graph.coordinates is not None:
-            points = np.asarray(graph.coordinates, float)
-        else:
-            raise InputError("coordinates is a graph without a layout. Pass a (p, d) array.")
-    else:
-        given = aligned(given, names, "coordinates")
-        points = check_table(np.c_[given] if np.ndim(given) == 1 else given, name="coordinates")[0]
-        if points.shape[1] == 2 and (pair := lon_lat(columns := columns_of(given), points)):
-            note_great_circles(columns, pair, "Pass coordinates.to_numpy() for a plane.")
-            points = flat_map(on_sphere(*points[:, pair].T))
-        plane = points[:, :2] if points.shape[1] > 1 else None
-        graph = replace(Graph.from_edges([], len(points)), coordinates=plane)
-    if len(points) != p or points.shape[1] not in _DEFAULT_KNOTS:
-        raise InputError(
-            f"coordinates needs one row for each of X's {p} columns, and one to three "
-            f"columns; its shape is {points.shape}."
-        )
-    return graph, points
-
-
 def count_knots(points: np.ndarray, given: int | None, run: dict[str, Any]) -> int:
     """Return the number of knots along the longest axis, if their draws fit in memory."""
-    (p, n_axes), n_draws = points.shape, run["num_chains"] * run["num_samples"] // run["thinning"]
-    usual = int(np.clip(p ** (1 / n_axes) / 2 + 0.5, 2, _DEFAULT_KNOTS[n_axes]))
-    n_knots = usual if given is None else check_integer("n_knots", given, low=2)
+    p, n_draws = len(points), run["num_chains"] * run["num_samples"] // run["thinning"]
+    n_knots = choose_knots(points, given)
     total = float(np.prod(knot_grid(points, n_knots)[1], dtype=float))
     what = f"A field of {total:,.0f} knots and {p:,} columns"
     check_memory(32 * (total + n_draws) * (total + p), what, "Lower n_knots, or raise thinning.")

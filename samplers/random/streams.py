@@ -26,15 +26,31 @@ def light_key(key: Array) -> Array:
 
 def open_stream(key: Array) -> Array:
     """Seed a stream for `two_uniforms`."""
-    require_float64("A random walk on a graph")  # on a truncated stream it would never end
+    if jnp.result_type(float) != jnp.float64:
+        return jax.random.bits(key, (2,), jnp.uint32)
     return jax.random.bits(key, dtype=jnp.uint64)
 
 
 def two_uniforms(stream: Array) -> tuple[Array, Array, Array]:
     """Return the advanced stream and two independent 32-bit uniforms on (0, 1)."""
+    if stream.dtype == jnp.uint32:
+        return _two_short_uniforms(stream)
     stream = stream + _GOLDEN
     high, low = _halves(_mix(stream))
     return stream, (high.astype(float) + 0.5) * 2.0**-32, (low.astype(float) + 0.5) * 2.0**-32
+
+
+def _two_short_uniforms(stream: Array) -> tuple[Array, Array, Array]:
+    """In 32-bit mode a stream is a counter and a salt, which MurmurHash3's finaliser mixes."""
+
+    def mix(bits: Array) -> Array:
+        bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+        bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+        return bits ^ (bits >> 16)
+
+    counters = stream[0] + np.uint32(_GOLDEN >> np.uint64(32)) * np.array([1, 2], np.uint32)
+    first, second = ((mix(mix(counters) ^ stream[1]) >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+    return jnp.stack([counters[1], stream[1]]), first, second
 
 
 def _mix(bits: Array) -> Array:

@@ -56,6 +56,8 @@ def accepts(new, old):
 
 def test_public_functions_classes_and_methods_take_the_same_calls(release):
     found = {path: resolve_name(path) for path in release["signatures"]}
+    # A model of the zoo hands a call with a problem to this attribute.
+    found = {path: getattr(each, "on_problem", each) for path, each in found.items()}
     broken = {
         path: (old, arguments(found[path]))
         for path, old in release["signatures"].items()

@@ -135,7 +135,7 @@ def test_the_zoo_model_has_the_density_that_the_simulator_draws_from(x64):
     tiny = jax.tree.map(jnp.asarray, problem(y, 2))
     sites = SignalKernel().sites(at, tiny)
     np.testing.assert_allclose(sites["imputed"], y[MISSING])
-    sites |= {"cluster_value": sites["cluster_value"][:3], "source_auxiliary": np.ones(D)}
+    sites |= {"cluster_value": sites["cluster_value"][:3]}
     given = {"columns": COLUMNS, "weights": WEIGHTS, "capacity": 3, **HYPER}
     arguments = tiny.graph, np.where(MISSING, np.nan, y)
     found = jax.jit(lambda sites: log_density(signal_regions, arguments, given, sites)[0])(sites)
@@ -143,7 +143,7 @@ def test_the_zoo_model_has_the_density_that_the_simulator_draws_from(x64):
     terms = [
         jax.jit(log_partition_probability)(labels, tiny.graph, HYPER["c"]),
         stats.norm.logpdf(at.unmixing.T, scale=HYPER["noise_scatter"] ** -0.5),
-        stats.gamma.logpdf([np.ones(D), at.precision], 0.5),
+        stats.betaprime.logpdf(at.precision, 0.5, 0.5),  # 1/λ², for a half-Cauchy λ
         np.log(HYPER["correlation_chances"][at.correlation]),
         stats.norm.logpdf(at.values[:3], scale=HYPER["tau0"] / np.sqrt(at.precision)),
         stats.norm.logpdf(at.coef.T, scale=HYPER["coef_deviations"]),
