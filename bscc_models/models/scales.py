@@ -21,21 +21,21 @@ def sample_precision(name: str, prior: ScalePrior, q: Array) -> Array:
 
 
 class Precision(dist.Distribution):
-    """The precision of one value under a shrinkage prior, its auxiliary variable summed out."""
+    """The precisions of factors of ``q`` dimensions, with the auxiliary variables summed out."""
 
     support = constraints.positive
-    pytree_data_fields = ("prior",)
+    pytree_data_fields = ("prior", "q")
 
-    def __init__(self, prior: ScalePrior) -> None:
-        self.prior = prior
-        super().__init__()
+    def __init__(self, prior: ScalePrior, q: Any = 1.0) -> None:
+        self.prior, self.q = prior, jnp.asarray(q, float)
+        super().__init__(self.q.shape)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.prior.sample(key, jnp.ones(sample_shape)).precision
+        return self.prior.sample(key, jnp.broadcast_to(self.q, self.shape(sample_shape))).precision
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        log_value = jnp.log(value)
-        return self.prior.log_density(log_value, jnp.ones_like(log_value)) - log_value
+        log_value, q = jnp.broadcast_arrays(jnp.log(value), self.q)
+        return self.prior.log_density(log_value, q) - log_value
 
 
 @singledispatch
