@@ -46,6 +46,13 @@ class ScalePrior(Pytree, ABC):
         Returns the new state and the log prior ratio, Jacobian included, for a Metropolis step.
         """
 
+    def overrelax(self, key: Array, scales: Scales, s: Array, q: Array) -> Scales:
+        """Leave the same conditional invariant as ``update``, but move to its other side.
+
+        It may be slow to forget a poor state, so a kernel must call ``update`` between times.
+        """
+        return self.update(key, scales, s, q)
+
     def start(self, precision: Array) -> Scales:
         """Return a state with the given precisions, from which ``update`` can go on."""
         return Scales(precision, jnp.ones_like(precision))

@@ -10,6 +10,7 @@ from jax import Array
 from samplers.random import gamma
 from samplers.random.rejection import open_uniform
 from samplers.scales.base import ScalePrior, Scales
+from samplers.scales.overrelaxation import overrelaxed_gamma
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,14 @@ class Horseshoe(ScalePrior):
         xi_key, precision_key = jax.random.split(key)
         xi = -jnp.log(open_uniform(xi_key, s.shape)) / (1 + self.scale**2 * scales.precision)
         return Scales(gamma(precision_key, (q + 1) / 2) / (s / 2 + self.scale**2 * xi), xi)
+
+    def overrelax(self, key: Array, scales: Scales, s: Array, q: Array) -> Scales:
+        """Over-relax both conditionals of ``update``."""
+        xi_key, precision_key = jax.random.split(key)
+        w, xi = scales
+        xi = overrelaxed_gamma(xi_key, xi, 1.0, 1 + self.scale**2 * w)
+        rate = s / 2 + self.scale**2 * xi
+        return Scales(overrelaxed_gamma(precision_key, w, (q + 1) / 2, rate), xi)
 
     def log_density(self, log_w: Array, q: Array) -> Array:
         log_unit = log_w + 2 * jnp.log(self.scale)

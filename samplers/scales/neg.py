@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 from samplers.random import gamma, tapered_gamma
 from samplers.scales.base import ScalePrior, Scales
 from samplers.scales.laplace import laplace_precision
+from samplers.scales.overrelaxation import overrelaxed_gamma
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,18 @@ class NEG(ScalePrior):
         psi_key, precision_key = jax.random.split(key)
         root = tapered_gamma(psi_key, 2 * self.shape + q, jnp.sqrt(2 * s), self.scale**2)
         return Scales(laplace_precision(precision_key, jnp.sqrt(2.0) * root, s), root**2)
+
+    def overrelax(self, key: Array, scales: Scales, s: Array, q: Array) -> Scales:
+        """Over-relax u = ψ/w and then w, which are each gamma given the other.
+
+        u | w ~ Gamma(shape + (q + 1)/2, 1 + scale² w), and
+        w | u, s ~ Gamma(shape + q/2, s/2 + scale² u).
+        """
+        ratio_key, precision_key = jax.random.split(key)
+        (w, psi), shape = scales, self.shape + q / 2
+        u = overrelaxed_gamma(ratio_key, psi / w, shape + 1 / 2, 1 + self.scale**2 * w)
+        w = overrelaxed_gamma(precision_key, w, shape, s / 2 + self.scale**2 * u)
+        return Scales(w, u * w)
 
     def log_density(self, log_w: Array, q: Array) -> Array:
         """scale² w is beta-prime(shape, (q + 1)/2)."""
