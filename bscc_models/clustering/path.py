@@ -41,29 +41,37 @@ def sampled_path(
     parameter: str,
     values: Sequence[float],
     estimate: str,
+    padded: bool = True,
     **chain_settings: Any,
 ) -> Iterator[np.ndarray]:
-    """Yield the centres at each value, from one chain that goes on from the value before."""
-    edges = problem.edges
+    """Yield the centres at each value, from one chain that goes on from the value before.
+
+    A ``padded`` problem shares compiled code with others, and its sweeps cost more.
+    """
+    edges, (n, p) = problem.edges, problem.X.shape
     names = [field.name for field in fields(edges.prior)]  # type: ignore[arg-type]
     check_choice("parameter", parameter, ["fusion", *names])
     kept: dict[str, Any] = {"average": ["centers"], "keep": []} if estimate == "mean" else {}
-    starts, real = None, slice(graph.n_edges)  # any further edges are padding
+    starts = None
     for value in values:
         if parameter == "fusion":
             moved = edges._replace(weight=edges.weight * value)
         else:
             moved = edges._replace(prior=replace(edges.prior, **{parameter: float(value)}))  # type: ignore[type-var]
         here = problem._replace(edges=moved)
+        sampled = here.padded() if padded else here
         chains = run_chains(
-            ConvexClusteringGibbs(), here, num_chains=1, starts=starts, **kept, **chain_settings
+            ConvexClusteringGibbs(), sampled, num_chains=1, starts=starts, **kept, **chain_settings
         )
         starts = chains.positions
         if estimate == "mean":
-            yield chains.means["centers"][0]
+            yield chains.means["centers"][0, :n, :p]
         else:
             draws = {name: each[0] for name, each in chains.draws.items()}
-            draws["edge_precision"] = draws["edge_precision"][:, real]
+            draws["centers"] = draws["centers"][:, :n, :p]
+            for name, count in (("edge_precision", graph.n_edges), ("feature_precision", p)):
+                if name in draws:
+                    draws[name] = draws[name][:, :count]
             yield weighted_posterior_mean(here, graph, draws)
 
 
