@@ -13,10 +13,10 @@ HIGHER_IS_BETTER = (
     *("rand", "adjusted_rand", "tnr", "tpr"),
     *("auc", "f1", "precision", "recall", "ess"),
 )
-LOWER_IS_BETTER = ("mspe", "mse", "frobenius_error", "classification_error", "r_hat")
+LOWER_IS_BETTER = ("mspe", "signal_mspe", "mse", "frobenius_error", "classification_error", "r_hat")
 METRICS = (
     *("rand", "adjusted_rand", "n_clusters", "tnr", "tpr", "n_selected"),
-    *("mspe", "mse", "frobenius_error"),
+    *("mspe", "signal_mspe", "mse", "frobenius_error"),
     *("auc", "classification_error", "f1", "precision", "recall", "r_hat", "ess"),
 )
 
@@ -72,8 +72,7 @@ def _of_groups(answer: Answer, data: Dataset) -> Iterator[tuple[str, Any]]:
     if answer.labels is not None:
         yield "n_clusters", len(np.unique(answer.labels))
         if _comparable(answer.labels, data.labels):
-            yield "rand", metrics.rand_score(data.labels, answer.labels)
-            yield "adjusted_rand", metrics.adjusted_rand_score(data.labels, answer.labels)
+            yield from _rand_indices(data.labels, answer.labels).items()
     if answer.selected is not None:
         yield "n_selected", answer.selected.sum()
         if data.relevant is not None:
@@ -82,10 +81,24 @@ def _of_groups(answer: Answer, data: Dataset) -> Iterator[tuple[str, Any]]:
                     yield name, np.mean(answer.selected[columns] == kind)
 
 
+def _rand_indices(truth: Any, found: Any) -> dict[str, float]:
+    """Count pairs directly: scikit-learn's checks of its input cost more than a path's step."""
+    first, second = (np.unique(labels, return_inverse=True)[1] for labels in (truth, found))
+    n = len(first)
+    sizes = (np.unique(each, return_counts=True)[1] for each in (first, second, first * n + second))
+    true, claimed, both = (int(each @ (each - 1)) for each in sizes)
+    if not (wrong := true + claimed - 2 * both):
+        return {"rand": 1.0, "adjusted_rand": 1.0}
+    by_chance = true + claimed - 2 * true * claimed / (n * (n - 1))
+    return {"rand": 1 - wrong / (n * (n - 1)), "adjusted_rand": 1 - wrong / by_chance}
+
+
 def _of_estimates(answer: Answer, data: Dataset) -> Iterator[tuple[str, Any]]:
     if _comparable(answer.coef, data.coef):
         yield "mse", np.mean((answer.coef - data.coef) ** 2)
         yield "frobenius_error", np.linalg.norm(answer.coef - data.coef)
+        if data.X_test is not None and np.shape(data.X_test)[1:] == np.shape(data.coef):
+            yield "signal_mspe", np.mean((data.X_test @ (answer.coef - data.coef)) ** 2)
     if not _comparable(answer.predicted, data.y_test):
         return
     truth, predicted = np.asarray(data.y_test), np.asarray(answer.predicted)

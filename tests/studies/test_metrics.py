@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from sklearn.metrics import adjusted_rand_score, rand_score
 
 from bscc_models.studies.datasets import SIMULATORS, Dataset
 from bscc_models.studies.metrics import Answer, score
@@ -48,3 +49,18 @@ def test_a_simulated_signal_is_its_own_coefficient():
     data = SIMULATORS["regions"](side=6, noise=0.0, seed=0)
     assert data.X is None
     np.testing.assert_array_equal(data.y, data.coef)
+
+
+def test_the_error_of_the_coefficients_predictions_leaves_the_noise_out():
+    truth = Dataset(
+        X_test=np.array([[1.0, 1.0], [2.0, 0.0]]), y_test=np.full(2, 9), coef=np.ones(2)
+    )
+    assert score(Answer(coef=np.array([2.0, 3.0])), truth)["signal_mspe"] == (9 + 4) / 2
+
+
+@pytest.mark.parametrize("counts", [(1, 1), (1, 4), (3, 5), (40, 2), (10**6, 10**6)])
+def test_the_rand_indices_are_scikit_learns(counts):
+    truth, found = np.random.default_rng(0).integers(counts, size=(40, 2)).T
+    scores = score(Answer(found - 1), Dataset(labels=truth.astype(str)))
+    assert scores["rand"] == pytest.approx(rand_score(truth, found))
+    assert scores["adjusted_rand"] == pytest.approx(adjusted_rand_score(truth, found))
