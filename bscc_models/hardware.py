@@ -20,8 +20,8 @@ def execution(device: str | None = None, **settings: Any) -> Iterator[runner.Exe
     device : str, optional
         "cpu", "gpu", "gpu:1" or "tpu". An absent device is an `InputError`, never a fall-back.
     **settings
-        ``chain_method``, ``threads``, ``memory``, ``checkpoint`` and ``checkpoint_seconds``, as in
-        ``samplers.runner.execution.Execution``.
+        ``chain_method``, ``sweep``, ``threads``, ``memory``, ``checkpoint`` and
+        ``checkpoint_seconds``, as in ``samplers.runner.execution.Execution``.
 
     Examples
     --------

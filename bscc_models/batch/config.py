@@ -139,6 +139,7 @@ class Config(Keys):
     save_models: bool = False
     device: str | None = None
     chain_method: str = "auto"
+    sweep: str = "auto"
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 60.0
     data: Annotated[list[DataEntry], Field(min_length=1)]
     estimators: Annotated[list[EstimatorEntry], Field(min_length=1)]

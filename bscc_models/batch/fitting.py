@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,7 @@ from bscc_models.batch.sources import Source
 from bscc_models.errors import InputError, InputWarning, ModelWarning
 from bscc_models.hardware import execution
 from bscc_models.studies.metrics import score
+from samplers.runner.execution import Execution
 from samplers.runner.gather import gather
 
 Job = tuple[Recipe, Source]
@@ -52,10 +54,17 @@ class Hardware:
     threads: int | None = None
     chains: Path | None = None
     checkpoint_seconds: float = 60.0
+    sweep: str = "auto"
+
+    def in_force(self) -> AbstractContextManager[Execution]:
+        """Apply the settings that all fits share."""
+        return execution(
+            self.device, chain_method=self.chain_method, sweep=self.sweep, threads=self.threads
+        )
 
     def vectorises(self) -> bool:
         """Whether fits share one program here. An absent device raises."""
-        with execution(self.device, chain_method=self.chain_method) as settings:
+        with self.in_force() as settings:
             return settings.method() != "threads"
 
     def device_name(self) -> str:
@@ -71,7 +80,7 @@ def run_jobs(jobs: Sequence[Job], hardware: Hardware, deliver: Callable[[Outcome
     """Run fits in this process: together where the hardware vectorises, else one by one."""
     tasks = (partial(_attempt, recipe, source, hardware) for recipe, source in jobs)
     with (
-        execution(hardware.device, chain_method=hardware.chain_method, threads=hardware.threads),
+        hardware.in_force(),
         threadpool_limits(1),  # BLAS rounds differently on several, and tables must not differ
     ):
         if hardware.vectorises():

@@ -81,6 +81,7 @@ def run_study(
     refit_old: bool = False,
     progress_bar: bool = False,
     tell: Callable[[str], Any] = lambda note: None,
+    sweep: str | None = None,
 ) -> StudyResults:
     """Run every fit of a config that the folder ``out`` does not yet hold, and write the tables.
 
@@ -94,7 +95,7 @@ def run_study(
         Run only the first so many.
     data_dir : path, optional
         Where the config's paths start, in place of its ``data_dir``.
-    device : str, optional
+    device, sweep : str, optional
         In place of the config's.
     n_jobs : int or None
         Worker processes on a CPU; -1 or None is one a core, and -2 all cores but one. With 1 the
@@ -122,6 +123,7 @@ def run_study(
         around.workers(),
         folder.chains,
         settings.checkpoint_seconds,
+        sweep or (around.sweep if settings.sweep == "auto" else settings.sweep),
     )
     outcomes = folder.finished()
     if refit_old:

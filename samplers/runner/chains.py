@@ -36,9 +36,10 @@ def run_chains(
     starts: Sequence[Any] | None = None,
     progress_bar: bool = False,
 ) -> Chains:
-    """Run chains in float64. The same seed gives the same draws.
+    """Run chains in float64. The same seed and settings give the same draws.
 
-    ``samplers.runner.execution`` chooses the device, the chain method and a folder for checkpoints.
+    ``samplers.runner.execution`` chooses the device, the chain method, the sweep and a folder for
+    checkpoints.
 
     Parameters
     ----------

@@ -58,6 +58,15 @@ class Checkpoints:
         self._step, self._written_at = 0, time.monotonic()
         self._unproven: Segment | None = None
 
+    @property
+    def are_elsewhere(self) -> bool:
+        """Whether this run has no files, though another under the same root has."""
+        return not self.exist and any(self.folder.parent.glob("*/*.npz"))
+
+    @property
+    def exist(self) -> bool:
+        return any(self.folder.glob("*.npz"))
+
     def due(self, step: int, finished: bool) -> bool:
         """Whether it is time to write. A run that was long enough to be saved saves its end too."""
         if self._unproven is not None:

@@ -13,6 +13,7 @@ import jax
 from samplers.limits import available_memory, cores_for
 
 CHAIN_METHODS = ("auto", "threads", "vectorized", "sharded")
+SWEEPS = ("auto", "scalar", "array")
 PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "tpu")
 _USABLE_MEMORY = 0.5  # of what is free, since the sizes set against it are estimates
 
@@ -37,6 +38,9 @@ class Execution:
         A folder in which long runs save their progress, and from which the same run resumes.
     checkpoint_seconds : float
         The time between checkpoints. A shorter run writes none.
+    sweep : {"auto", "scalar", "array"}
+        For a kernel that has both: scalar loops, or whole-array steps. They make different draws
+        from one posterior. ``"auto"`` is scalar only for threads on a CPU.
     """
 
     device: str | None = None
@@ -45,6 +49,7 @@ class Execution:
     memory: float | None = None
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_seconds: float = 60.0
+    sweep: str = "auto"
     # JAX's default device belongs to a thread, so the caller's goes to other threads in here.
     _jax_default: Any = field(default=None, repr=False, compare=False)
 
@@ -80,6 +85,15 @@ class Execution:
         if self.chain_method != "auto":
             return self.chain_method
         return "threads" if self.devices()[0].platform == "cpu" else "vectorized"
+
+    def sweeps(self) -> tuple[str, ...]:
+        """Return the sweep that a new run takes, and then any that a saved one may go on with."""
+        if self.sweep not in SWEEPS:
+            raise ValueError(f"Unknown sweep {self.sweep!r}. Choose one of {', '.join(SWEEPS)}.")
+        if self.sweep != "auto":
+            return (self.sweep,)
+        suits_loops = self.method() == "threads" and self.devices()[0].platform == "cpu"
+        return ("scalar", "array") if suits_loops else ("array", "scalar")
 
     def workers(self) -> int:
         """Return how many threads may run chains."""
@@ -121,6 +135,7 @@ def execution(**settings: Any) -> Iterator[Execution]:
     chosen = replace(current_execution(), **settings)
     chosen.devices()
     chosen.method()
+    chosen.sweeps()
     chosen.workers()
     token = _current.set(chosen)
     try:

@@ -65,7 +65,6 @@ class Run:
             )
         if starts is not None and len(starts) != num_chains:
             raise ValueError(f"starts has {len(starts)} positions for {num_chains} chains.")
-        self.program = Program(kernel, None if keep is None else tuple(keep), tuple(average))
         self.num_draws = num_samples // thinning
         self.schedules = _Schedules(num_warmup, self.num_draws, thinning)
         self.keys = [_chain_key(seed, chain) for chain in range(num_chains)]
@@ -75,21 +74,33 @@ class Run:
         settings = current_execution()
         with settings.placed():
             self.problem = jax.device_put(on_host(problem))
-            if starts is None:
-                starts = [start_chain(kernel, key, self.problem) for key in self.keys]
-            self.positions = on_host(list(starts))
-        self._shapes = _shapes((self.problem, self.positions[0]))
-        self._checkpoints = None
-        if settings.checkpoint is not None:
-            identity = (self.problem, self.keys, self.positions, num_warmup, num_samples, thinning)
-            first = self.keys[0], self.positions[0], self.problem, self.schedule
-            self._checkpoints = Checkpoints(
+
+        def begin(kernel: SweepKernel) -> tuple[Program, list[Any], Checkpoints | None]:
+            program = Program(kernel, None if keep is None else tuple(keep), tuple(average))
+            with settings.placed():
+                fresh = (start_chain(kernel, key, self.problem) for key in self.keys)
+                positions = on_host(list(fresh if starts is None else starts))
+            if settings.checkpoint is None:
+                return program, positions, None
+            identity = (self.problem, self.keys, positions, num_warmup, num_samples, thinning)
+            first = self.keys[0], positions[0], self.problem, self.schedule
+            files = Checkpoints(
                 settings.checkpoint,
                 settings.checkpoint_seconds,
-                self.program,
+                program,
                 identity,
-                partial(fingerprint, self.program, *first),
+                partial(fingerprint, program, *first),
             )
+            return program, positions, files
+
+        preferred, *others = _forms(kernel, problem, settings.sweeps())
+        self.program, self.positions, self._checkpoints = begin(preferred)
+        if others and self._checkpoints is not None and self._checkpoints.are_elsewhere:
+            program, positions, files = begin(others[0])
+            if files is not None and files.exist:  # chains go on with the sweep that began them
+                self.program, self.positions, self._checkpoints = program, positions, files
+        self._shapes = _shapes((self.problem, self.positions[0]))
+        if self._checkpoints is not None:
             self._resume(self._checkpoints)
 
     @property
@@ -200,6 +211,14 @@ class _Schedules:
         first = self._draws[step - len(self._warmup)]
         draws = min(CHUNK_DRAWS, self._draws.stop - first)
         return Schedule(self._warmup.stop + first * self._thinning, draws, self._thinning, False)
+
+
+def _forms(kernel: SweepKernel, problem: Any, sweeps: Sequence[str]) -> list[SweepKernel]:
+    """Return the kernel in each of the sweeps, as far as its method ``as_arrays`` gives another."""
+    whole = kernel.as_arrays(problem) if hasattr(kernel, "as_arrays") else kernel
+    if whole is kernel:
+        return [kernel]
+    return [whole if sweep == "array" else kernel for sweep in sweeps]
 
 
 def _chain_key(seed: int, chain: int) -> np.ndarray:

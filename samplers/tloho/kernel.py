@@ -1,5 +1,6 @@
 """The reversible-jump kernel of T-LoHo."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -9,18 +10,20 @@ from jax import Array, lax
 
 from samplers.forest.clusters import retally
 from samplers.forest.jump import FOREST_SHARE, jump
-from samplers.forest.loops import repeat
+from samplers.forest.loops import repeat, when
 from samplers.forest.scan import scan_cuts
 from samplers.forest.shift import shift_boundaries
 from samplers.forest.spanning import leaves_first, minimum_forest, uniform_forest
 from samplers.kernel import SweepKernel
 from samplers.random.streams import light_key, open_stream
+from samplers.tloho import arrays
 from samplers.tloho.scales import trade_scales, update_local_scales
 from samplers.tloho.slots import first_position, is_full, region_sites, with_room
 from samplers.tloho.state import Position, Problem
 
 MOST_CLUSTERS = 2**15 - 1  # labels are stored in 16 bits
 _SETTLING_SWEEPS = 100  # a chain sheds many clusters at first, which is no reason to grow
+_SCALE_UPDATES = 3  # in a whole-array sweep
 _TAU_ACCEPTANCE = 0.35
 
 
@@ -70,16 +73,14 @@ class TLoHoKernel(SweepKernel):
     def sweep(
         self, key: Array, position: Position, problem: Problem, iteration: Array, warming: Array
     ) -> tuple[Position, dict[str, Array]]:
-        partition_key, value_key, trade_key, local_key = jax.random.split(light_key(key), 4)
+        partition_key, *scale_keys = jax.random.split(light_key(key), 4)
         settling = warming & (iteration < _SETTLING_SWEEPS)
         if self.algorithm == "paper":
+            position = when(iteration == 0, _ordered, position)  # a start may come without
             position, stats = self._printed_move(partition_key, position, problem)
         else:
             position, stats = self._informed_moves(partition_key, position, problem)
-        position, probability = problem.data.update_values(value_key, position, problem.prior)
-        if self.algorithm == "informed":
-            position = trade_scales(trade_key, position, problem.prior)
-        position = update_local_scales(local_key, position, problem.prior.shrinkage)
+        position, probability = self._update_scales(scale_keys, position, problem)
         nudge = warming * (probability - _TAU_ACCEPTANCE) / jnp.sqrt(iteration + 10.0)
         position = position._replace(
             log_step=jnp.minimum(position.log_step + nudge, 2.0),
@@ -100,6 +101,22 @@ class TLoHoKernel(SweepKernel):
         if roomier is None:
             return None
         return replace(self, capacity=roomier.clusters.capacity), roomier
+
+    def as_arrays(self, problem: Problem) -> "TLoHoKernel":
+        """Return the kernel with the whole-array sweep, or this one if there is none."""
+        if type(self) is TLoHoKernel and self.algorithm == "informed" and arrays.supports(problem):
+            return ArrayTLoHoKernel(**vars(self))
+        return self
+
+    def _update_scales(
+        self, keys: Sequence[Array], position: Position, problem: Problem
+    ) -> tuple[Position, Array]:
+        """Update τ, σ², the values and the λ's; also return the acceptance probability of τ."""
+        value_key, trade_key, local_key = keys
+        position, probability = problem.data.update_values(value_key, position, problem.prior)
+        if self.algorithm == "informed":
+            position = trade_scales(trade_key, position, problem.prior)
+        return update_local_scales(local_key, position, problem.prior.shrinkage), probability
 
     def _printed_move(
         self, key: Array, position: Position, problem: Problem
@@ -154,6 +171,52 @@ class TLoHoKernel(SweepKernel):
         position = repeat(moves.recuts, recut, position)
         position, jumped = repeat(moves.jumps, one_jump, (position, jnp.int32(0)))
         return position, {"nodes_moved": n_moved, "jumps_accepted": jumped}
+
+
+@dataclass(frozen=True)
+class ArrayTLoHoKernel(TLoHoKernel):
+    """`TLoHoKernel` with its moves of the partition made of whole-array steps.
+
+    It has the same posterior, arguments, sites and state, but for the forest's ``order``, which it
+    does not keep. Its sequential steps grow with log p, so it suits a GPU and vectorised chains.
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.algorithm == "paper":
+            raise ValueError("The paper's algorithm makes one move at a time: use TLoHoKernel.")
+
+    def start(self, key: Array, problem: Problem) -> Position:
+        graph, data, prior, _ = problem
+        position = first_position(
+            key, graph, data.features, self.capacity, prior, arrays.cut_forest
+        )
+        return position._replace(sigma2=data.first_noise(prior))
+
+    def sweep(
+        self, key: Array, position: Position, problem: Problem, iteration: Array, warming: Array
+    ) -> tuple[Position, dict[str, Array]]:
+        return super().sweep(key, position, arrays.adapted(problem), iteration, warming)
+
+    def _informed_moves(
+        self, key: Array, position: Position, problem: Problem
+    ) -> tuple[Position, dict[str, Array]]:
+        return arrays.move_partition(key, position, problem)
+
+    def _update_scales(
+        self, keys: Sequence[Array], position: Position, problem: Problem
+    ) -> tuple[Position, Array]:
+        """Repeat these steps, which are cheap beside the moves of the partition."""
+        update = super()._update_scales
+
+        def once(index: Array, state: tuple[Position, Array]) -> tuple[Position, Array]:
+            return update([jax.random.fold_in(key, index) for key in keys], state[0], problem)
+
+        return lax.fori_loop(0, _SCALE_UPDATES, once, (position, jnp.zeros(())))
+
+
+def _ordered(position: Position) -> Position:
+    return position._replace(order=leaves_first(position.parent))
 
 
 def _scan(key: Array, position: Position, problem: Problem) -> Position:

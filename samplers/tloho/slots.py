@@ -1,5 +1,7 @@
 """A position's clusters: how they start, what is recorded of them, and room for more."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +19,24 @@ from samplers.tloho.state import Position, Prior
 _FIRST_CUTS = 12  # a chain starts with up to this many
 
 
+def _cut_uniform_forest(
+    key: Array, graph: Topology, is_cut: Array, features: Array, capacity: int
+) -> tuple[Clusters, Array, Array]:
+    """Cut a random forest above the flagged nodes; return the clusters, it, and its order."""
+    parent = uniform_forest(key, graph, graph.component)
+    order, is_root = leaves_first(parent), parent == jnp.arange(graph.n_nodes)
+    labels, count = label_pieces(parent, order, (is_root | is_cut) & graph.is_real)
+    slots = empty_slots((capacity,), features.shape[1])
+    return retally(Clusters(labels, count, slots), features), parent, order
+
+
 def first_position(
-    key: Array, graph: Topology, features: Array, capacity: int, prior: Prior
+    key: Array,
+    graph: Topology,
+    features: Array,
+    capacity: int,
+    prior: Prior,
+    cut_forest: Callable[..., tuple[Clusters, Array, Array]] = _cut_uniform_forest,
 ) -> Position:
     """Return a random partition of random size, a τ spread around τ₀, and σ² = 1."""
     capacity = min(capacity, graph.n_nodes)
@@ -26,18 +44,16 @@ def first_position(
     share, level = jax.random.uniform(size_key, (2,))
     room = jnp.clip(capacity - graph.n_components, 0, _FIRST_CUTS)
     n_cuts = (share * (room + 1)).astype(jnp.int32)
-    parent = uniform_forest(forest_key, graph, graph.component)
-    order, nodes = leaves_first(parent), jnp.arange(graph.n_nodes)
+    nodes = jnp.arange(graph.n_nodes)
     cuts = pick(jax.random.uniform(cut_key, (_FIRST_CUTS,)), 0, graph.n_real)
     is_cut = ((nodes[:, None] == cuts) & (jnp.arange(_FIRST_CUTS) < n_cuts)).any(axis=1)
-    labels, count = label_pieces(parent, order, ((parent == nodes) | is_cut) & graph.is_real)
-    slots = empty_slots((capacity,), features.shape[1])
+    clusters, parent, order = cut_forest(forest_key, graph, is_cut, features, capacity)
     return Position(
-        clusters=retally(Clusters(labels, count, slots), features),
+        clusters=clusters,
         parent=parent,
         order=order,
         # More components than slots cannot be represented; NaN stops the run.
-        tau=jnp.where(count <= capacity, prior.tau0 * 30 ** (level - 0.3), np.nan),
+        tau=jnp.where(clusters.count <= capacity, prior.tau0 * 30 ** (level - 0.3), np.nan),
         sigma2=jnp.ones(()),
         intercept=jnp.zeros(()),
         auxiliary=jnp.ones(capacity),

@@ -28,6 +28,19 @@ class Autoregression(SweepKernel):
 
 
 @dataclass(frozen=True)
+class Twofold(Autoregression):
+    """It has a whole-array form, and records which one ran."""
+
+    whole: bool = False
+
+    def sites(self, position, problem):
+        return {"x": position, "whole": jnp.asarray(self.whole)}
+
+    def as_arrays(self, problem):
+        return replace(self, whole=True)
+
+
+@dataclass(frozen=True)
 class Tally(SweepKernel):
     """Marks slot `problem + iteration` each sweep, so it keeps outgrowing its capacity."""
 

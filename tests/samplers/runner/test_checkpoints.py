@@ -4,7 +4,7 @@ import pytest
 
 from samplers.runner import dispatch, run_chains
 from samplers.runner.execution import execution
-from tests.samplers.toy_kernels import Autoregression, Tally
+from tests.samplers.toy_kernels import Autoregression, Tally, Twofold
 
 RUN = {"num_chains": 1, "num_warmup": 40, "num_samples": 210, "thinning": 2}
 CHUNKS = 7
@@ -49,6 +49,18 @@ def test_an_interrupted_run_resumes_with_the_same_draws(tmp_path, chunks, done):
     resumed = saved(tmp_path, average=["square"])
     assert chunks.count == CHUNKS - done
     assert_same(resumed, run_chains(Autoregression(), MEANS, average=["square"], **RUN))
+
+
+@pytest.mark.parametrize(("first", "whole"), [("scalar", 0), ("array", 1)])
+def test_saved_chains_go_on_with_the_sweep_that_began_them(tmp_path, first, whole):
+    with execution(sweep=first):
+        saved(tmp_path, Twofold())
+    sorted(tmp_path.rglob("*.npz"))[4].unlink()
+    with execution(chain_method="threads" if whole else "vectorized"):
+        resumed = saved(tmp_path, Twofold())
+        other = saved(tmp_path, Twofold(), seed=1)
+    assert (resumed.draws["whole"] == whole).all()
+    assert (other.draws["whole"] != whole).all()
 
 
 def test_a_run_resumes_with_the_kernel_that_it_grew(tmp_path, chunks):

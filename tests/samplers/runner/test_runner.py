@@ -7,7 +7,7 @@ from samplers.errors import NumericalError
 from samplers.runner import run_chains
 from samplers.runner.execution import execution
 from tests.checks import assert_agree, counting_compilations
-from tests.samplers.toy_kernels import Autoregression, Tally
+from tests.samplers.toy_kernels import Autoregression, Tally, Twofold
 
 MEANS = np.array([1.0, -2.0])
 
@@ -72,6 +72,7 @@ def test_nan_stops_the_run_and_names_the_block_and_iteration():
         ({"device": "tpu"}, "no 'tpu' device"),
         ({"device": "cpu:7"}, "the last is 'cpu:1'"),
         ({"device": "gpus"}, "Unknown device 'gpus'"),
+        ({"sweep": "fast"}, "Unknown sweep"),
         ({"chain_method": "pmap"}, "Unknown chain_method"),
         ({"threads": 0}, "at least 1"),
     ],
@@ -89,3 +90,18 @@ def test_the_progress_bar_changes_nothing():
 def test_numpyro_in_float32_is_told_what_to_do():
     with pytest.raises(ValueError, match="enable_x64"):
         Autoregression().init(jax.random.key(0), 0, None, (MEANS,), {})
+
+
+@pytest.mark.parametrize(
+    ("settings", "whole"),
+    [
+        ({}, False),
+        ({"sweep": "array"}, True),
+        ({"chain_method": "vectorized"}, True),
+        ({"chain_method": "vectorized", "sweep": "scalar"}, False),
+    ],
+)
+def test_vectorised_chains_get_the_whole_array_sweep_unless_one_is_named(settings, whole):
+    with execution(**settings):
+        chains = run_chains(Twofold(), np.zeros(2), num_chains=1, num_warmup=0, num_samples=1)
+    assert chains.draws["whole"].item() == whole

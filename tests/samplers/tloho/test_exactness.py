@@ -14,13 +14,14 @@ from numpyro.infer.util import log_density
 
 from bscc_models.models.tloho import tloho
 from samplers.runner import run_chains
-from samplers.tloho import GaussianMeans, Moves, PoissonCounts, Regression
+from samplers.tloho import ArrayTLoHoKernel, GaussianMeans, Moves, PoissonCounts, Regression
 from tests.checks import assert_agree
 from tests.samplers.tloho.enumeration import GRAPHS, partition_prior, worst_error
 from tests.samplers.tloho.problems import FAMILIES, KERNEL, RESPONSE, X, exact_posterior, problem
 
 LIMIT = 5.0
 PAPER = replace(KERNEL, algorithm="paper")
+ARRAYS = ArrayTLoHoKernel(capacity=8)
 MOVES = {  # shifts cannot change K, so they come with one jump to many passes
     "shifts": Moves(shifts=10, scans=0, recuts=0, jumps=1),
     "scans": Moves(shifts=0, scans=1, recuts=0, jumps=0),
@@ -63,6 +64,28 @@ def test_idle_nodes_edges_and_rows_leave_the_posterior_as_it_was(family, graph):
             draws = sample(padded._replace(moves=moves), roomy)
             assert worst_error(draws, *exact_posterior(family, graph)) < LIMIT
             assert draws["n_clusters"].max() == 6
+
+
+@slow
+@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize("family", ["regression", "gaussian", "poisson"])
+def test_the_whole_array_sweep_keeps_the_posterior(family, graph):
+    """The problems are padded, as the estimators' are. Each mix of moves leans on one kind."""
+    padded = problem(family, graph).padded(9)
+    for moves in (Moves(2, 0, 0, 1), Moves(0, 1, 0, 1)):
+        draws = sample(padded._replace(moves=moves), ARRAYS, sweeps=4000)
+        assert worst_error(draws, *exact_posterior(family, graph)) < LIMIT
+        assert draws["n_clusters"].max() == 6
+
+
+@slow
+def test_the_whole_array_sweep_with_binomial_counts_another_prior_and_a_limit_that_binds():
+    settings = "binomial", "cycles", "dirichlet_laplace"
+    draws = sample(problem(*settings), replace(ARRAYS, capacity=3, max_capacity=3), sweeps=8000)
+    allowed = {key: p for key, p in exact_posterior(*settings)[0].items() if len(set(key)) <= 3}
+    total = sum(allowed.values())
+    assert total < 0.8
+    assert worst_error(draws, {key: p / total for key, p in allowed.items()}) < LIMIT
 
 
 @slow

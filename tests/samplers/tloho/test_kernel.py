@@ -83,7 +83,7 @@ def test_loops_compiled_as_one_kernel_give_the_draws_of_plain_ones(family):
     )
     image, runs = Problem(topology(144, data.graph.edges), likelihood), []
     for method in ("threads", "vectorized"):
-        with execution(chain_method=method):
+        with execution(chain_method=method, sweep="scalar"):
             chains = run_chains(TLoHoKernel(), image, num_chains=1, num_warmup=0, num_samples=25)
         runs.append(chains.draws)
     assert len(np.unique(runs[0]["labels"][0], axis=0)) > 5
