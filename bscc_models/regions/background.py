@@ -12,9 +12,14 @@ _MOST_OVERTONES = 4
 _ROUGHNESS = [(1, 0), (1.5, 0), (2, 0), (3, 0), (5, 0), (5, 2), (5, 5), (5, 12), (4, 24), (2, 12)]
 
 
+def harmonic_count(n_nodes: int, n_components: int = 1) -> int:
+    """Return how many smooth functions a background has on a graph of this size."""
+    return min((n_nodes - n_components) // _NODES_A_HARMONIC, MOST_HARMONICS)
+
+
 def smooth_background(graph: Graph, most: int = MOST_HARMONICS) -> tuple[np.ndarray, np.ndarray]:
     """Return the graph's smoothest functions (p, M), and their deviations (S, M) at scale 1."""
-    count = min((graph.n_nodes - graph.components().max() - 1) // _NODES_A_HARMONIC, most)
+    count = min(harmonic_count(graph.n_nodes, graph.components().max() + 1), most)
     values, vectors = harmonics(graph, count)
     variances = np.zeros((len(_ROUGHNESS), count))
     for row, (power, knee) in enumerate(_ROUGHNESS if count else []):

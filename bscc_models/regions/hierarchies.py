@@ -8,13 +8,14 @@ import xarray as xr
 from bscc_models._arrays import evenly_spaced
 from bscc_models.errors import InputError
 from bscc_models.graphs.graph import Graph
+from bscc_models.posterior.diagnostics import diagnose
 from bscc_models.posterior.idata import pooled
 from bscc_models.regions import maps, paper, series, signals
 from bscc_models.regions.laws import inverse_link, link
 from bscc_models.regions.misfit import CHECKED_DRAWS, Statistics, fails, signal_statistics
 from bscc_models.regions.observed import Signal, chain_order, varying
 from bscc_models.regions.route import Observations, Route, Sampled, Settings
-from bscc_models.regions.summaries import name_draws
+from bscc_models.regions.summaries import name_draws, watch_nodes
 from bscc_models.validation import check_choice, check_number
 
 ROUTES: dict[str, Route] = {"paper": paper, "maps": maps, "series": series, "signals": signals}
@@ -62,7 +63,10 @@ def with_noise(
 def sample_suitable(data: Observations, settings: Settings) -> tuple[str, Sampled]:
     """Sample the simplest hierarchy that allows for what the data may hold; return its name too."""
     name = _choose(data, settings)
-    return name, ROUTES[name].sample(data, settings)
+    sampled = ROUTES[name].sample(data, settings)
+    if sampled.run_on is not None and not _has_mixed(name, sampled, data):
+        sampled = sampled.run_on()
+    return name, sampled
 
 
 class Denoised(NamedTuple):
@@ -154,6 +158,14 @@ def _choose(data: Observations, settings: Settings) -> str:
         return "signals"
     is_large = is_plain and settings.noise == "auto" and len(data.y) > _LARGE
     return "paper" if is_large and _passes_trial(data, settings) else "maps"
+
+
+def _has_mixed(hierarchy: str, sampled: Sampled, data: Observations) -> bool:
+    """Judge the chains as the estimator will."""
+    fit = Denoised(hierarchy, name_draws(sampled, {}, data.y, "node"), data)
+    watch_nodes(fit.idata, fit.levels)
+    watched = ["n_clusters", "node_value", "covariate_coef", *sampled.watch]
+    return diagnose(fit.idata, watched).converged
 
 
 def _has_more(data: Observations, period: float | None) -> bool:

@@ -4,18 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.special import expit
 
-from bscc_models.graphs.harmonics import log_determinants
-from bscc_models.regions.background import MOST_HARMONICS, seasonal_background, smooth_background
+from bscc_models.regions.background import (
+    MOST_HARMONICS,
+    harmonic_count,
+    seasonal_background,
+    smooth_background,
+)
+from bscc_models.regions.correlations import correlation_prior
 from bscc_models.regions.laws import count_baseline, pooled_rate
 from bscc_models.regions.route import Observations, Settings
 from bscc_models.regions.spread import spread_of
 from samplers.maps import Binomial, Design, MapProblem, Measurements, NoisePrior, Poisson
 from samplers.maps.families import Family
+from samplers.padding import padded_size
 from samplers.tloho import Prior, topology
 
-CORRELATIONS = np.append(0.0, expit(np.linspace(-1.5, 6.0, 21)))
 OUTLIER_SHARES = np.array([0.005, 0.01, 0.02, 0.05, 0.1, 0.2])
 _EXTRA_CHANCE = 0.2  # of each thing that the paper's model lacks
 _COLUMN_BLOCK = 8  # designs are padded to a multiple, so that more of them share a compilation
@@ -33,7 +37,7 @@ class Scaling(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """A problem, whose design has the baseline, then the covariates, then the ``basis``.
+    """A padded problem, whose design has the baseline, then the covariates, then the ``basis``.
 
     ``stray`` has the parameters of `stray_law`.
     """
@@ -73,14 +77,13 @@ def prepare(data: Observations, settings: Settings) -> Prepared:
     basis, fixed, spectra = _background(data, settings)
     columns = np.column_stack([np.ones(graph.n_nodes), data.covariates / scales, basis])
     first = [0.0 if settings.fixed_baseline else deviation, *[_EFFECT_DEVIATION] * len(scales)]
-    spare = (0, -columns.shape[1] % _COLUMN_BLOCK)
-    design = Design(
-        np.pad(columns, ((0, 0), spare)),  # type: ignore[arg-type]
-        np.pad(np.append(first, fixed), spare),  # type: ignore[arg-type]
-        np.pad(spectra, ((0, 0), (len(first), spare[1]))),  # type: ignore[arg-type]
-    )
+    design = Design(columns, np.append(first, fixed), np.pad(spectra, ((0, 0), (len(first), 0))))  # type: ignore[arg-type]
     layout = topology(graph.n_nodes, graph.edges, settings.weights)
     problem = MapProblem(layout, family, design, _noise_prior(data, settings), suspects, prior)  # type: ignore[arg-type]
+    # Room for the harmonics of any graph of the padded size, so that all of them share a shape.
+    room = 0 if is_plain else harmonic_count(padded_size(graph.n_nodes))
+    width = len(first) + np.count_nonzero(fixed) + room
+    problem = problem.padded(n_columns=-(-width // _COLUMN_BLOCK) * _COLUMN_BLOCK)
     return Prepared(problem, scaling, scales, basis, stray)
 
 
@@ -115,11 +118,8 @@ def _noise_prior(data: Observations, settings: Settings) -> NoisePrior:
     extra = min(chance, _EXTRA_CHANCE)
     # Real counts are overdispersed as often as not, and their noise as often correlated.
     tied = 0.5 if data.family != "gaussian" and settings.noise == "auto" else chance
-    others = len(CORRELATIONS) - 1
     arrays: Any = (
-        CORRELATIONS,
-        np.append(1 - tied, np.full(others, tied / others)),
-        log_determinants(data.graph, CORRELATIONS) if chance else 0 * CORRELATIONS,
+        *correlation_prior(data.graph, tied),
         OUTLIER_SHARES * (chance > 0),
         (1 / OUTLIER_SHARES) / (1 / OUTLIER_SHARES).sum(),
     )

@@ -1,6 +1,5 @@
 """The denoiser's hierarchy for one signal on any graph: regions among noise as it comes."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,21 +8,20 @@ from numpy.polynomial import Chebyshev
 from scipy import sparse
 from scipy.special import logsumexp
 
-from bscc_models._arrays import thinned
 from bscc_models.graphs.harmonics import unit_laplacian
 from bscc_models.models.maps import map_model
-from bscc_models.posterior.diagnostics import diagnose
-from bscc_models.posterior.idata import pooled, to_datatree
+from bscc_models.posterior.idata import pooled
 from bscc_models.regions.laws import link, log_density, normal_scores, observation_law
 from bscc_models.regions.map_problem import Prepared, prepare, stray_law, stray_rates
 from bscc_models.regions.route import Observations, Parts, Sampled, Settings
-from bscc_models.regions.sampling import check_room, trimmed
+from bscc_models.regions.sampling import capacities, check_room, continued, trimmed
 from bscc_models.regions.summaries import region_draws
 from samplers.maps import MapKernel
-from samplers.runner import run_chains
+from samplers.runner import Chains, run_chains
 
 _KEPT_DRAWS = 500  # a chain
 _KEPT_ENTRIES = 1e7  # a chain's draws × nodes
+_SMALL = 1024  # nodes, up to which chains start with less room
 _LARGE = 10_000  # nodes, above which chains are short and do not go on
 _LONGER = 3
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -42,28 +40,33 @@ class _Nodes(NamedTuple):
 def sample(data: Observations, settings: Settings) -> Sampled:
     """Run the chains."""
     prepared, n_nodes = prepare(data, settings), len(data.y)
-    room = (48 if n_nodes <= 1000 else 80) + int(prepared.problem.graph.n_components) // 8 * 8
-    most = settings.max_clusters
-    kernel = MapKernel(map_model, min(room, most, n_nodes), most)
-    run = settings.chains(**(defaults := _run_length(n_nodes)))
-    check_room(run, n_nodes, 20 * n_nodes + 32 * kernel.capacity)
-    problem = prepared.problem
-    chains = run_chains(kernel, problem, **run)
-    may_go_on = run["num_samples"] == defaults["num_samples"] and n_nodes <= _LARGE
-    if may_go_on and not _have_mixed(chains.draws, prepared, data.family):
-        more = {name: _LONGER * run[name] for name in ("num_samples", "thinning")}
-        run |= more | {"num_warmup": 0, "seed": run["seed"] + 1, "starts": chains.positions}
-        chains = run_chains(
-            replace(kernel, capacity=chains.positions[0].clusters.capacity), problem, **run
+    problem, lengths = prepared.problem, _run_length(n_nodes)
+    capacity, most = capacities(48 if n_nodes <= _SMALL else 80, problem.graph, settings)
+    run = settings.chains(**lengths)
+    check_room(run, n_nodes, 20 * n_nodes + 32 * capacity)
+    chains = run_chains(MapKernel(map_model, capacity, most), problem, **run)
+    sampled = _read(chains, prepared, data, settings.period, run["seed"])
+    if n_nodes > _LARGE or (more := continued(chains, lengths, _LONGER, settings)) is None:
+        return sampled
+    kernel = MapKernel(map_model, chains.positions[0].clusters.capacity, most)
+    return sampled._replace(
+        run_on=lambda: _read(
+            run_chains(kernel, problem, **more), prepared, data, settings.period, more["seed"]
         )
-    draws = _on_users_scale(trimmed(chains.draws, n_nodes), prepared, data)
+    )
+
+
+def _read(
+    chains: Chains, prepared: Prepared, data: Observations, period: float | None, seed: int
+) -> Sampled:
+    draws = _on_users_scale(trimmed(chains.draws, len(data.y)), prepared, data)
     if data.family != "gaussian":
-        draws["outlier_shift"] = _outlier_shifts(draws, prepared.basis, data, run["seed"])
+        draws["outlier_shift"] = _outlier_shifts(draws, prepared.basis, data, seed)
     noisy, outliers = draws["sigma2"] > 0, draws["outlier"].mean(axis=(0, 1))
     correlated = bool(np.mean(noisy & (draws["correlation"] > 0)) > 0.5)
     found = {
         "a smooth background": np.mean(draws["background_scale"] > 0) > 0.5,
-        "a seasonal background": settings.period is not None,
+        "a seasonal background": period is not None,
         "overdispersion": data.family != "gaussian" and noisy.mean() > 0.5,
         "noise that is correlated along the graph": correlated,
         "outliers": outliers.max() > 0.9,
@@ -138,19 +141,6 @@ def _run_length(n_nodes: int) -> dict[str, int]:
     sweeps = 1000 if n_nodes <= _LARGE else 500
     kept = np.clip(_KEPT_ENTRIES // n_nodes, 50, _KEPT_DRAWS)
     return {"num_warmup": 300, "num_samples": sweeps, "thinning": int(sweeps // kept)}
-
-
-def _have_mixed(draws: dict[str, np.ndarray], prepared: Prepared, family: str) -> bool:
-    """Judge the kernel's own draws much as the estimator will."""
-    nodes, q = thinned(np.arange(len(prepared.basis)), 200), len(prepared.covariate_scales)
-    signal = np.take_along_axis(draws["cluster_value"], draws["labels"][..., nodes], axis=2)
-    signal += draws["coef"] @ np.asarray(prepared.problem.design.columns)[nodes].T
-    watched = {"n_clusters": draws["n_clusters"], "effects": draws["coef"][..., 1 : 1 + q]}
-    if family == "gaussian":
-        watched |= {"signal": signal, "sigma2": draws["sigma2"]}
-    else:
-        watched |= {"signal": signal + draws["noise"][..., nodes]}
-    return diagnose(to_datatree(watched)).converged
 
 
 def _on_users_scale(

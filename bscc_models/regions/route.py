@@ -82,6 +82,8 @@ class Sampled(NamedTuple):
         Whether correlated noise is among them.
     watch : tuple of str
         The sites that convergence is judged on, beside the signal and ``n_clusters``.
+    run_on : callable, optional
+        Continues the chains for several times as long, for use if they have not mixed.
     """
 
     draws: dict[str, np.ndarray]
@@ -92,6 +94,7 @@ class Sampled(NamedTuple):
     features: tuple[str, ...] = ()
     correlated: bool = False
     watch: tuple[str, ...] = ()
+    run_on: Callable[[], "Sampled"] | None = None
 
 
 class Parts(NamedTuple):

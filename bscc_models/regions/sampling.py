@@ -94,6 +94,27 @@ def capacities(spare: int, graph: Topology, settings: Settings) -> tuple[int, in
     return min(room, most, graph.n_nodes), most
 
 
+def continued(
+    chains: Chains, lengths: dict[str, int], times: int, settings: Settings
+) -> dict[str, Any] | None:
+    """Return the settings that go on from ``chains``, or None if the user chose their length.
+
+    ``lengths`` are the first run's defaults. The new one is ``times`` as long, and keeps as many
+    draws.
+    """
+    run = settings.chains(**lengths)
+    longer = {name: times * run[name] for name in ("num_samples", "thinning")}
+    asked = settings.chains(**lengths | {"num_samples": longer["num_samples"]})
+    if asked["num_samples"] == run["num_samples"]:
+        return None
+    return run | longer | {"num_warmup": 0, "seed": stage_seed(run, 2), "starts": chains.positions}
+
+
+def stage_seed(run: dict[str, Any], stage: int) -> int:
+    """Return the seed of one of a fit's several runs."""
+    return int(np.random.SeedSequence([run["seed"], stage]).generate_state(1)[0])
+
+
 def check_room(run: dict[str, Any], n_nodes: int, draw_bytes: int, chain_bytes: int = 0) -> None:
     """Refuse a run whose draws and chains would not fit in memory."""
     n_draws = run["num_chains"] * (run["num_samples"] // run["thinning"])

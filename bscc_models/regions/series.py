@@ -3,28 +3,31 @@
 import numpy as np
 import xarray as xr
 
-from bscc_models.posterior.diagnostics import diagnose
 from bscc_models.regions.route import Observations, Sampled, Settings
-from bscc_models.regions.series_chains import run_longer, run_series
+from bscc_models.regions.series_chains import run_series
 from bscc_models.regions.series_draws import describe, on_users_scale, parts
 from bscc_models.regions.series_noise import Noise
 from bscc_models.regions.series_pilot import suits_paper
 from bscc_models.regions.series_problem import prepare, problem_of
-from bscc_models.regions.summaries import name_draws, watch_nodes
+from samplers.runner import Chains, run_chains
+from samplers.series import SeriesKernel
 
 __all__ = ["log_likelihood", "parts", "replicate", "sample", "scores", "suits_paper"]
 
 
 def sample(data: Observations, settings: Settings) -> Sampled:
-    """Run the chains, and run them on if they have not mixed."""
+    """Run the chains."""
     series = prepare(data, settings.period)
     reference = np.broadcast_to(data.reference, len(series.readings))
     problem = problem_of(series, reference, settings)
-    chains = run_series(problem, settings)
-    sampled = on_users_scale(chains, series, data)
-    if not _has_mixed(sampled, data) and (more := run_longer(problem, settings, chains.positions)):
-        sampled = on_users_scale(more, series, data)
-    return describe(sampled, series)
+    chains, more = run_series(problem, settings)
+
+    def read(chains: Chains) -> Sampled:
+        return describe(on_users_scale(chains, series, data), series)
+
+    if more is None:
+        return read(chains)
+    return read(chains)._replace(run_on=lambda: read(run_chains(SeriesKernel(), problem, **more)))
 
 
 def log_likelihood(idata: xr.DataTree, data: Observations, rows: np.ndarray) -> np.ndarray:
@@ -44,12 +47,6 @@ def scores(
 ) -> np.ndarray:
     """Return the standardised errors of one-step forecasts; NaN at missing nodes and outliers."""
     return _by_row(Noise.of(idata, data, rows).innovations(), data)
-
-
-def _has_mixed(sampled: Sampled, data: Observations) -> bool:
-    idata = name_draws(sampled, {}, data.y, "node")
-    watch_nodes(idata, lambda nodes: np.asarray(sum(parts(idata, nodes))))
-    return diagnose(idata, ["n_clusters", "node_value", *sampled.watch]).converged
 
 
 def _by_row(values: np.ndarray, data: Observations) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import entr
 
 from bscc_models.regions.route import Settings
-from bscc_models.regions.sampling import check_room
+from bscc_models.regions.sampling import check_room, continued, stage_seed
 from samplers.runner import Chains, run_chains
 from samplers.series import Problem, SeriesKernel
 
@@ -19,41 +19,24 @@ _KEPT_DRAWS = 250
 _LONGER, _MOST_FOR_LONGER = 8, 5000  # times as many sweeps, for up to this many values
 
 
-def run_series(problem: Problem, settings: Settings) -> Chains:
-    """Run the chains. Half of the warm-up goes to scouts."""
-    run = _run_settings(problem, settings, 1)
+def run_series(problem: Problem, settings: Settings) -> tuple[Chains, dict[str, Any] | None]:
+    """Return the chains, and the settings to go on with. Half of the warm-up goes to scouts."""
+    n_values = len(problem.signals.y) * int(problem.n_nodes)
+    sweeps = int(np.clip(_NODE_SWEEPS / n_values, _FEWEST_SWEEPS, _MOST_SWEEPS))
+    lengths = {
+        "num_warmup": max(sweeps // 3, _FEWEST_SWEEPS),
+        "num_samples": sweeps,
+        "thinning": max(sweeps // _KEPT_DRAWS, 2),
+    }
+    run = settings.chains(**lengths)
     check_room(run, int(problem.n_nodes), 24 * problem.signals.y.size)
     scouting = run["num_warmup"] // 2
     found = _scout(problem, scouting, run)
     starts = [found[chain % len(found)] for chain in range(run["num_chains"])]
     run["num_warmup"] -= scouting
-    return run_chains(SeriesKernel(), problem, starts=starts, **run)
-
-
-def run_longer(problem: Problem, settings: Settings, starts: list[Any]) -> Chains | None:
-    """Go on for several times as long, unless the user chose the length or the series is long."""
-    first, run = (_run_settings(problem, settings, times) for times in (1, _LONGER))
-    if run["num_samples"] == first["num_samples"] or _n_values(problem) > _MOST_FOR_LONGER:
-        return None
-    run |= {"num_warmup": 0, "seed": _seed(run, 2)}
-    return run_chains(SeriesKernel(), problem, starts=starts, **run)
-
-
-def _n_values(problem: Problem) -> int:
-    return len(problem.signals.y) * int(problem.n_nodes)
-
-
-def _run_settings(problem: Problem, settings: Settings, times: int) -> dict[str, Any]:
-    sweeps = int(np.clip(_NODE_SWEEPS / _n_values(problem), _FEWEST_SWEEPS, _MOST_SWEEPS))
-    return settings.chains(
-        num_warmup=max(sweeps // 3, _FEWEST_SWEEPS),
-        num_samples=times * sweeps,
-        thinning=times * max(sweeps // _KEPT_DRAWS, 2),
-    )
-
-
-def _seed(run: dict[str, Any], stage: int) -> int:
-    return int(np.random.SeedSequence([run["seed"], stage]).generate_state(1)[0])
+    chains = run_chains(SeriesKernel(), problem, starts=starts, **run)
+    is_short = n_values <= _MOST_FOR_LONGER
+    return chains, continued(chains, lengths, _LONGER, settings) if is_short else None
 
 
 def _scout(problem: Problem, sweeps: int, run: dict[str, Any]) -> list[Any]:
@@ -72,7 +55,7 @@ def _scout(problem: Problem, sweeps: int, run: dict[str, Any]) -> list[Any]:
     positions, masses = [], []
     unguided = problem._replace(guess=problem.guess & False)
     for index, start in enumerate([problem, unguided]):
-        settings: dict[str, Any] = run | lengths | {"seed": _seed(run, index)}
+        settings: dict[str, Any] = run | lengths | {"seed": stage_seed(run, index)}
         scouts = run_chains(SeriesKernel(), start, **settings)
         cut = np.diff(scouts.draws["labels"]).mean(axis=1)
         masses += list(scouts.stats["log_mass"].mean(axis=1) + (entr(cut) + entr(1 - cut)).sum(1))

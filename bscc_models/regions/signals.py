@@ -11,7 +11,7 @@ from bscc_models.graphs.harmonics import unit_laplacian
 from bscc_models.posterior.idata import pooled
 from bscc_models.regions.maps import root_times
 from bscc_models.regions.route import Observations, Parts, Sampled, Settings
-from bscc_models.regions.sampling import check_room
+from bscc_models.regions.sampling import capacities, check_room, trimmed
 from bscc_models.regions.signals_problem import Prepared, prepare
 from samplers.runner import run_chains
 from samplers.signals import SignalKernel
@@ -59,14 +59,14 @@ class _Draw(NamedTuple):
 def sample(data: Observations, settings: Settings) -> Sampled:
     """Run the chains."""
     prepared, (n_nodes, n_signals) = prepare(data, settings), data.y.shape
-    room = int(np.clip(n_nodes // 8, 64, 2048)) + 2 * int(prepared.problem.graph.n_components)
-    capacity = min(room, settings.max_clusters, n_nodes)
+    problem = prepared.problem.padded()
+    spare = int(np.clip(problem.graph.n_nodes // 8, 64, 2048))
+    capacity, most = capacities(spare, problem.graph, settings)
     entries = n_nodes + (capacity + 2 * n_signals) * n_signals + int(np.isnan(data.y).sum())
     run = settings.chains(**_run_length(n_nodes * (1 + n_signals / 8), entries))
     check_room(run, n_nodes, 16 * entries, 160 * data.y.size)
-    kernel = SignalKernel(capacity=capacity, max_capacity=settings.max_clusters)
-    chains = run_chains(kernel, prepared.problem, **run)
-    draws = _on_users_scale(chains.draws, prepared, data)
+    chains = run_chains(SignalKernel(capacity=capacity, max_capacity=most), problem, **run)
+    draws = _on_users_scale(trimmed(chains.draws, n_nodes), prepared, data)
     inflations = np.asarray(prepared.problem.prior.inflations)
     seen = ~np.isnan(data.y).all(axis=1)
     each = (inflations[row] for row in draws["inflation"].reshape(-1, n_nodes))
@@ -153,12 +153,12 @@ def _on_users_scale(
     )
     mixing = np.linalg.inv(unmixing) * unit * np.sqrt(weight)
     covariance = mixing.swapaxes(-1, -2) @ mixing
-    coef, used = unit * draws["coef"], draws["n_clusters"].max()
-    values = unit * draws["cluster_value"][:, :, :used] + coef[:, :, :1] + (centre - data.reference)
+    coef, used = unit * draws["coef"], draws["cluster_value"].shape[2]
+    values = unit * draws["cluster_value"] + coef[:, :, :1] + (centre - data.reference)
     missing = np.nonzero(np.isnan(data.y))[1]
     optional = {
         "covariate_coef": coef[:, :, 1:] / scales[:, None],
-        "imputed": centre[missing] + unit[missing] * draws["imputed"],
+        "imputed": centre[missing] + unit[missing] * draws["imputed"][..., : len(missing)],
     }
     index = np.take_along_axis(draws["correlation"], order, axis=-1)
     return {

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from bscc_models.errors import InputError
-from bscc_models.graphs.harmonics import log_determinants
-from bscc_models.regions.map_problem import CORRELATIONS
+from bscc_models.regions.correlations import correlation_prior
 from bscc_models.regions.route import Observations, Settings
 from bscc_models.regions.spread import spread_of
 from samplers.forest.topology import topology
@@ -64,13 +63,10 @@ def prepare(data: Observations, settings: Settings) -> Prepared:
     chance = {"independent": 0.0, "correlated": 1.0}.get(
         settings.noise, 1 - (1 - _CORRELATED_CHANCE) ** (1 / n_signals)
     )
-    others = len(CORRELATIONS) - 1
     arrays: list[Any] = [
         strength * noise + n_nodes * floor**2,
         np.append(_FIXED if settings.fixed_baseline else _VAGUE, np.full(len(scales), _VAGUE)),
-        CORRELATIONS,
-        np.append(1 - chance, np.full(others, chance / others)),
-        log_determinants(graph, CORRELATIONS) if chance else 0 * CORRELATIONS,
+        *correlation_prior(graph, chance),
         INFLATIONS**0 if is_plain else INFLATIONS,
         INFLATION_COUNTS,
         1 if is_plain else 2,

@@ -109,11 +109,11 @@ def scan_cuts(
             toggled = _State(clusters, state.coef + shift, noise, level, peak)
             return choose(second_thresholds[node] < gain, toggled, state)
 
-        return turn + 1, loadings, when(turn < n_nodes, toggle, state)
+        return turn + 1, loadings, when(turn < graph.n_real, toggle, state)
 
     state = _State(regions.clusters, position.coef, position.noise, level, regions.peak)
     start = jnp.int32(0), loadings, state
-    state = lax.while_loop(lambda carry: carry[0] < n_nodes, advance, start)[2]
+    state = lax.while_loop(lambda carry: carry[0] < graph.n_real, advance, start)[2]
     regions = regions._replace(clusters=state.clusters, peak=state.peak)
     return position._replace(regions=regions, coef=state.coef, noise=state.noise), state.level
 
@@ -166,7 +166,7 @@ def _next_toggle(
         last, loadings, _ = search
         node = get(plan.order, jnp.maximum(last, 0))
         loadings = _hand_up(plan, labels, node, loadings, last >= 0)
-        return last + 1, loadings, (last + 1 >= graph.n_nodes) | weigh(last + 1, loadings)[0]
+        return last + 1, loadings, (last + 1 >= graph.n_real) | weigh(last + 1, loadings)[0]
 
     start = turn - 1, loadings, jnp.bool_(False)
     turn, loadings, _ = lax.while_loop(lambda search: ~search[2], visit, start)
@@ -189,7 +189,7 @@ def _branch_sums(graph: Topology, plan: _Plan, labels: Array, gradient: Array) -
         return tuple(_hand_up(plan, labels, get(plan.order, index), each) for each in sums)
 
     by_edge = repeat(graph.n_edges, charge, (plan.diagonal, jnp.zeros_like(gradient)))
-    return repeat(graph.n_nodes, visit, (jnp.ones_like(gradient), gradient, *by_edge))
+    return repeat(graph.n_real, visit, (jnp.ones_like(gradient), gradient, *by_edge))
 
 
 def _cut_lengths(graph: Topology, parent: Array, labels: Array, zeros: Array) -> Array:
@@ -199,7 +199,7 @@ def _cut_lengths(graph: Topology, parent: Array, labels: Array, zeros: Array) ->
         own, upper = get(labels, node), get(labels, get(parent, node))
         return add(uppers, own, (own != upper) * (upper + 1))
 
-    uppers = repeat(graph.n_nodes, hang, zeros.astype(jnp.int32) - 1)
+    uppers = repeat(graph.n_real, hang, zeros.astype(jnp.int32) - 1)
 
     def count(edge: Array, lengths: Array) -> Array:
         one, other = (get(labels, end) for end in get(graph.edges, edge))

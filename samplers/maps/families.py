@@ -1,7 +1,7 @@
 """How an observation depends on its node's level. Every method is elementwise."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import betaln, gammaln
 
 from samplers.forest.loops import get
+from samplers.padding import pad
 from samplers.pytree import Pytree
 from samplers.tloho.counts import BinomialFit, CountFit, CountProfile, PoissonFit
 
@@ -78,6 +79,11 @@ class Family(Pytree, ABC):
     @staticmethod
     @abstractmethod
     def _log_stray(y: Any, exposure: Any, a: Any, b: Any) -> Any: ...
+
+    def padded(self, n_nodes: int) -> Self:
+        """Add nodes where nothing is seen, on the host."""
+        ones = jax.tree.map(lambda array: pad(array, n_nodes, fill=1), self)
+        return replace(ones, seen=pad(self.seen, n_nodes))
 
     def at(self, node: Array) -> Self:
         """Return one node's observation."""

@@ -48,7 +48,7 @@ class MapKernel(SweepKernel):
         graph, data, zero = problem.graph, problem.data, jnp.zeros((), int)
         size, rough = jax.random.uniform(law_key, (2,))
         dispersed = jnp.asarray(not data.is_count) | (problem.noise.dispersion_chance > 0)
-        ones, zeros = jnp.ones((graph.n_nodes, 1)), jnp.zeros(graph.n_nodes)
+        ones, zeros = graph.is_real[:, None].astype(float), jnp.zeros(graph.n_nodes)
         roughness = (rough * len(problem.design.spectra)).astype(int)
         return MapPosition(
             regions=first_position(region_key, graph, ones, self.capacity, problem.prior),

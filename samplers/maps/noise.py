@@ -68,7 +68,7 @@ def _visit_nodes(
         new, strays = choose(moves, (new, strays), (old, was_outlier))
         return stream, put(weighted, node, new), put(outlier, node, strays)
 
-    return repeat(graph.n_nodes, visit, (stream, *state))[1:]
+    return repeat(graph.n_real, visit, (stream, *state))[1:]
 
 
 def update_law(
@@ -83,7 +83,7 @@ def update_law(
     weighted = position.noise * data.root_weight
     roughness = jnp.sum(jnp.diff(weighted[graph.edges]) ** 2) / mean_degree(graph)
     rate = ((1 - prior.correlations) * (weighted @ weighted) + prior.correlations * roughness) / 2
-    shape = jnp.asarray(graph.n_nodes / 2)
+    shape = graph.n_real.astype(float) / 2
     if not data.is_count:  # the regions' values are in units of σ
         slots, tau = position.clusters.slots, position.regions.tau
         rate += jnp.sum(slots.size * slots.precision * slots.value**2) / (2 * tau**2)

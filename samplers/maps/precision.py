@@ -27,7 +27,7 @@ def precision_at(position: MapPosition, problem: MapProblem) -> Precision:
 
 def mean_degree(graph: Topology) -> Array:
     """Return d, which is never 0."""
-    return 2.0 * jnp.maximum(graph.n_edges, 1).astype(float) / graph.n_nodes
+    return 2.0 * jnp.maximum(graph.n_edges, 1).astype(float) / graph.n_real
 
 
 def around(graph: Topology, values: Array, node: Array) -> Array:
@@ -44,7 +44,7 @@ def around(graph: Topology, values: Array, node: Array) -> Array:
 def neighbor_sums(graph: Topology, values: Array) -> Array:
     """Multiply ``values``, (p,) or (p, J), by the adjacency matrix."""
     return repeat(
-        graph.n_nodes,
+        graph.n_real,
         lambda node, sums: put(sums, node, around(graph, values, node)),
         jnp.zeros_like(values),
     )

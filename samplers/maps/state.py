@@ -8,6 +8,7 @@ from jax import Array
 from samplers.forest.clusters import Clusters
 from samplers.forest.topology import Topology
 from samplers.maps.families import Family
+from samplers.padding import pad
 from samplers.tloho.state import Position, Prior
 
 NO_DISPERSION = 1e-12  # the variance that stands for none, so that the noise keeps its shape
@@ -85,6 +86,23 @@ class MapProblem(NamedTuple):
     prior: Prior = Prior()
     rounds: int | Array = 2
     settling: int | Array = 40
+
+    def padded(self, n_nodes: int | None = None, n_columns: int | None = None) -> "MapProblem":
+        """Return a problem of a shared size with the same posterior, on the host.
+
+        Idle nodes have no noise, and idle columns have coefficients of 0.
+        """
+        graph, (columns, deviations, spectra) = self.graph.padded(n_nodes), self.design
+        size, width = graph.n_nodes, n_columns or len(deviations)
+        design = Design(
+            pad(columns, size, width), pad(deviations, width), pad(spectra, len(spectra), width)
+        )
+        return self._replace(
+            graph=graph,
+            data=self.data.padded(size),
+            design=design,
+            suspects=pad(self.suspects, size),
+        )
 
 
 class Background(NamedTuple):

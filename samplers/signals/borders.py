@@ -66,7 +66,7 @@ def shift_borders(
 ) -> tuple[SignalPosition, Array]:
     """Return the position and the number of nodes moved. The forest's order is left stale."""
     partition = position.partition
-    sizes = partition.tallied(jnp.ones((len(position.noise), 1))).totals[:, 0]
+    sizes = partition.tallied(problem.graph.is_real[:, None]).totals[:, 0]
     ledger = _Ledger(field, gaps, position.values, position.noise, sizes - problem.prior.smallest)
     labels, parent, noise, n_moved = _shift(
         stream, partition.labels, partition.parent, ledger, jnp.asarray(problem.shifts)

@@ -99,7 +99,8 @@ def recut(
         return partition._replace(labels=labels, count=count, peak=peak), value
 
     partition, value = repeat(problem.recuts + 1, one_pass, (first, value))
-    members = jnp.zeros(capacity, int).at[partition.labels].max(jnp.arange(len(value)))
+    nodes = jnp.arange(len(value)) * graph.is_real
+    members = jnp.zeros(capacity, int).at[partition.labels].max(nodes)
     values = value[members] * partition.active[:, None]
     return position._replace(partition=partition, values=values, noise=bare - pull * value)
 
@@ -115,7 +116,7 @@ def _visit_blocks(
     shocks: Array,
 ) -> tuple[Array, Array, Array]:
     labels, parent = blocks.labels, blocks.parent
-    first, members = _members(blocks)
+    first, members = _members(blocks, target.field.graph.n_real)
     inner = _inner_ties(target.field, labels, meeting)
 
     def visit(block: Array, state: _State) -> _State:
@@ -170,19 +171,19 @@ def _visit_blocks(
     return state.value, state.is_head, state.peak
 
 
-def _members(blocks: Partition) -> tuple[Array, Array]:
+def _members(blocks: Partition, n_real: Array) -> tuple[Array, Array]:
     """List the nodes block by block, leaves first; return where each block starts, and the list."""
     labels, order = blocks.labels, blocks.order
     first = jnp.zeros(blocks.capacity + 1, jnp.int32)
-    first = repeat(len(labels), lambda node, first: add(first, get(labels, node), 1), first)
+    first = repeat(n_real, lambda node, first: add(first, get(labels, node), 1), first)
     first = repeat(blocks.capacity, lambda k, first: add(first, k + 1, get(first, k)), first)
 
     def place(index: Array, state: tuple) -> tuple:
-        node = get(order, len(order) - 1 - index)
+        node = get(order, n_real - 1 - index)
         first = add(state[0], get(labels, node), -1)
         return first, put(state[1], get(first, get(labels, node)), node)
 
-    return repeat(len(order), place, (first, jnp.zeros_like(order)))
+    return repeat(n_real, place, (first, jnp.zeros_like(order)))
 
 
 def _inner_ties(field: Field, labels: Array, meeting: Array) -> Array:

@@ -42,6 +42,7 @@ class SignalKernel(PartitionKernel):
         )
         weight = (root**2 * data.n_seen / len(guess.spread))[:, None]
         features = jnp.hstack([jnp.ones_like(weight), weight, root[:, None] ** 2 * sources])
+        features *= graph.is_real[:, None]
         kind, capacity = Vector(features, guess.spread), min(self.capacity, graph.n_nodes)
         partition = first_partition(partition_key, graph, kind, prior.c, capacity)
         return SignalPosition(
@@ -110,4 +111,4 @@ def _refreshed(position: SignalPosition, problem: SignalProblem, gaps: Gaps) -> 
     noise = (data.y - position.mean(data) @ mixing) * position.root_precision(problem)[:, None]
     cells = data.gap_node[:-1], data.gap_signal[:-1]
     noise = noise.at[cells].set((position.noise @ mixing)[cells])
-    return position._replace(noise=noise @ position.unmixing)
+    return position._replace(noise=noise @ position.unmixing * problem.graph.is_real[:, None])

@@ -47,7 +47,8 @@ def update_nodes(
         jax.random.uniform(lot_key, data.root_weight.shape),
         normal(gap_key, data.gap_node.shape),
     )
-    counts = jnp.sum(inflation[:, None] == jnp.arange(len(prior.inflations)), axis=0)
+    has_level = inflation[:, None] == jnp.arange(len(prior.inflations))
+    counts = jnp.sum(has_level & problem.graph.is_real[:, None], axis=0)
     log_shares = jax.nn.log_softmax(log_gamma(share_key, prior.inflation_counts + counts))
     return position._replace(noise=noise, inflation=inflation, log_shares=log_shares)
 
@@ -85,7 +86,7 @@ def _visit_nodes(
         noise = gaps.data.over_gaps(node, redraw, start)[1]
         return put(state[0], node, noise), put(state[1], node, level)
 
-    return repeat(len(lots), visit, state)
+    return repeat(field.graph.n_real, visit, state)
 
 
 def _choose(logits: Array, uniform: Array) -> Array:

@@ -12,7 +12,10 @@ from samplers.forest.loops import get, repeat
 from samplers.forest.partition import Partition
 from samplers.forest.topology import Topology
 from samplers.maps.precision import mean_degree, neighbor_sums
+from samplers.padding import pad, padded_size
 from samplers.scales import Horseshoe, ScalePrior
+
+_FEWEST_GAPS = 128  # of a padded problem
 
 
 class Signals(NamedTuple):
@@ -50,6 +53,19 @@ class Signals(NamedTuple):
             *(each.astype(np.int32) for each in gaps),
         ]
         return cls(*arrays)
+
+    def padded(self, n_nodes: int) -> Self:
+        """Add rows of zeros, and spare gaps."""
+        n_gaps = len(self.gap_node) - 1
+        length = 1 + padded_size(n_gaps, _FEWEST_GAPS)
+        return self._replace(
+            y=pad(self.y, n_nodes),
+            root_weight=pad(self.root_weight, n_nodes, fill=1),
+            columns=pad(self.columns, n_nodes),
+            gap_node=pad(self.gap_node[:-1], length, fill=n_nodes),
+            gap_signal=pad(self.gap_signal, length),
+            first_gap=pad(self.first_gap, n_nodes + 1, fill=n_gaps),
+        )
 
     @property
     def n_seen(self) -> Array:
@@ -120,6 +136,15 @@ class SignalProblem(NamedTuple):
     recuts: int | Array = 2
     settling: int | Array = 20
 
+    def padded(self, n_nodes: int | None = None) -> "SignalProblem":
+        """Return a problem of a shared size with the same posterior, on the host.
+
+        Idle nodes have no noise. The sites by node get longer, and so does ``imputed``.
+        """
+        graph = self.graph.padded(n_nodes)
+        guess = self.guess._replace(inflation=pad(self.guess.inflation, graph.n_nodes))
+        return self._replace(graph=graph, data=self.data.padded(graph.n_nodes), guess=guess)
+
 
 class SignalPosition(NamedTuple):
     """One state of a chain. ``values``, ``coef`` and ``noise`` have a column for each source.
@@ -178,7 +203,7 @@ class Field(NamedTuple):
     @classmethod
     def at(cls, position: SignalPosition, problem: SignalProblem) -> Self:
         rho = problem.prior.correlations[position.correlation]
-        pull = position.root_precision(problem) * (problem.data.n_seen > 0)
+        pull = position.root_precision(problem) * (problem.data.n_seen > 0) * problem.graph.is_real
         return cls(problem.graph, 1 - rho, rho / mean_degree(problem.graph), pull)
 
     def degree(self, node: Array) -> Array:

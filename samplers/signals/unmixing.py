@@ -23,7 +23,7 @@ def update_unmixing(
     """Draw each ρ with its source's scale integrated out, then those scales, then all of T."""
     rho_key, size_key, column_key, turn_key = jax.random.split(key, 4)
     prior, noise, n_sources = problem.prior, position.noise, len(position.unmixing)
-    power = len(noise) + position.partition.count + len(position.coef)
+    power = problem.graph.n_real.astype(float) + position.partition.count + len(position.coef)
     plain = noise.T @ noise
     rough = noise.T @ field.laplacian(noise) / mean_degree(problem.graph)
     between = position.values.T @ position.values / prior.tau0**2

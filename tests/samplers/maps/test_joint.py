@@ -10,6 +10,7 @@ from bscc_models.models import map_model, noisy_regions
 from samplers.forest.clusters import Clusters, Slots
 from samplers.maps import Binomial, MapKernel, MapProblem, Measurements, Poisson
 from samplers.maps.state import Background, MapPosition
+from samplers.padding import pad
 from samplers.tloho import topology
 from samplers.tloho.state import Position
 from tests.checks import assert_agree, assert_lowers_for_cuda, mean_and_error
@@ -37,6 +38,16 @@ def as_position(d, tangent):
     background = Background(d["present"], jnp.log(d["scale"]), d["roughness"])
     noise = (d[name] for name in ("noise", "variance", "dispersed", "rho", "outlier", "share"))
     return MapPosition(regions, d["coef"], background, *noise, tangent)
+
+
+def unpadded(position):
+    regions, labels = position.regions, position.clusters.labels[:, :P]
+    return position._replace(
+        regions=regions._replace(clusters=regions.clusters._replace(labels=labels)),
+        coef=position.coef[:, : len(DESIGN.deviations)],
+        noise=position.noise[:, :P],
+        outlier=position.outlier[:, :P],
+    )
 
 
 def statistics(position, y):
@@ -72,12 +83,17 @@ def statistics(position, y):
     "family", ["gaussian", *(pytest.param(f, marks=pytest.mark.slow) for f in list(FAMILIES)[1:])]
 )
 def test_no_statistic_drifts_on_a_lattice_with_many_regions(family, x64):
-    truth = simulate(family, COUNT, TOLL)
+    """The problem is padded, as in every fit."""
+    truth, size, width = simulate(family, COUNT, TOLL), 3 * P // 2, len(DESIGN.deviations) + 2
     tables = [FAMILIES[family].of(y, EXPOSURE, OFFSET, STRAY) for y in truth["y"]]
+    shared = problem(tables[0]).padded(size, width)
+    tables = [table.padded(size) for table in tables]
+    truth |= {name: pad(truth[name], COUNT, size) for name in ("labels", "noise", "outlier")}
+    truth |= {"coef": pad(truth["coef"], COUNT, width)}
 
     def run(case):
         key, d, data = case
-        given = jax.tree.map(jnp.asarray, problem(data))
+        given = jax.tree.map(jnp.asarray, shared._replace(data=data))
         start = as_position(d, KERNEL.start(key, given).tangent)
 
         def sweep(position, key):
@@ -87,7 +103,7 @@ def test_no_statistic_drifts_on_a_lattice_with_many_regions(family, x64):
 
     keys = jax.random.split(jax.random.key(0), COUNT)
     cases = keys, truth, jax.tree.map(lambda *rows: np.stack(rows), *tables)
-    before, after = (statistics(each, truth["y"]) for each in jax.lax.map(run, cases))
+    before, after = (statistics(unpadded(each), truth["y"]) for each in jax.lax.map(run, cases))
     assert before[:, 0].mean() > 7
     assert (before[:, 1] != after[:, 1]).mean() > 0.7
     assert_agree((after - before)[None], 0.0)

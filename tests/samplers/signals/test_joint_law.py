@@ -16,12 +16,13 @@ from bscc_models.models import signal_regions
 from samplers.forest.partition import Partition
 from samplers.forest.prior import log_partition_probability
 from samplers.forest.topology import topology
+from samplers.padding import pad
 from samplers.signals import Guess, SignalKernel, SignalPrior, SignalProblem, Signals
 from samplers.signals.state import SignalPosition
 from tests.checks import assert_agree, assert_lowers_for_cuda
 from tests.samplers.forest.simulation import lattice_edges, partition_statistics, prior_partitions
 
-P, D, EDGES = 64, 3, lattice_edges(8)
+P, PADDED, D, EDGES = 64, 100, 3, lattice_edges(8)
 _FIXED = np.random.default_rng(1)
 WEIGHTS = _FIXED.uniform(0.4, 2.5, P)
 COLUMNS = np.column_stack([np.ones(P), np.arange(P) / P + _FIXED.normal(0, 0.3, P)])
@@ -112,17 +113,30 @@ def statistics(at):
     return np.column_stack(columns)
 
 
+def resized(at, size):
+    """Give a batch of positions more nodes, or fewer."""
+
+    def resize(array):
+        return pad(array[:, :size], len(array), size)
+
+    labels = resize(at.partition.labels)
+    partition = at.partition._replace(labels=labels, parent=labels, order=labels)
+    return at._replace(partition=partition, noise=resize(at.noise), inflation=resize(at.inflation))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("smallest", [1, 2])
 def test_no_statistic_drifts(smallest, x64):
+    """The problem is padded, as in every fit."""
     rng, count = np.random.default_rng(0), 1000
     partitions = prior_partitions(rng, EDGES, HYPER["c"], count * (1 if smallest == 1 else 5))
     cases = [simulate(rng, z) for z in partitions if np.bincount(z).min() >= smallest][:count]
     before, ys = jax.tree.map(lambda *each: np.stack(each), *cases)
-    shared = problem(ys[0], smallest)
+    shared, ys = problem(ys[0], smallest).padded(PADDED), pad(ys * ~MISSING, len(ys), PADDED)
     keys = jax.random.split(jax.random.key(0), count)
-    after = jax.tree.map(np.asarray, swept(keys, before, ys * ~MISSING, shared))
-    old, new = statistics(before), statistics(after)
+    after = jax.tree.map(np.asarray, swept(keys, resized(before, PADDED), ys, shared))
+    assert not after.noise[:, P:].any()
+    old, new = statistics(before), statistics(resized(after, P))
     assert old[:, 0].mean() > (9 if smallest == 1 else 2)
     assert (old[:, 0] != new[:, 0]).sum() > 150  # the sweeps do change the number of regions
     assert_agree((new - old)[None], 0.0)

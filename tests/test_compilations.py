@@ -1,0 +1,100 @@
+"""Problems of nearby sizes share their compiled programs, and their draws have the user's sizes."""
+
+from collections import Counter
+
+import jax
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from bscc_models import BayesianConvexClustering, Graph, TLoHoDenoiser, TLoHoRegressor
+from samplers.padding import padded_size
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::bscc_models.errors.ConvergenceWarning"),
+    pytest.mark.filterwarnings("ignore::bscc_models.errors.ModelWarning"),
+]
+BRIEF = {"num_chains": 1, "num_warmup": 20, "num_samples": 10, "random_state": 0}
+LENGTHS = [100, 117, 128, 129, 163, 200, 231, 250]
+LATTICES = [(9, 9), (10, 10), (8, 15), (11, 13), (12, 14), (14, 14), (13, 17), (15, 16)]
+
+
+@pytest.fixture
+def compiled():
+    """Count how often each function is compiled, or loaded from the cache on disk."""
+    counts = Counter()
+
+    def note(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            counts[fun_name] += 1
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    jax.jit(lambda x: x + 1)(0)
+    assert counts.total() == 1
+    counts.clear()
+    yield counts
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+def step(n, rng):
+    return 4.0 * (np.arange(n) > n // 2) + rng.normal(size=n)
+
+
+def assert_at_most(times, compiled):
+    assert max(compiled.values(), default=0) <= times, compiled
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise", "kernels"), [("independent", 1), ("auto", 2)])
+def test_eight_series_compile_each_kernel_once(noise, kernels, compiled):
+    rng, hierarchies = np.random.default_rng(0), set()
+    for index, n in enumerate(LENGTHS):
+        y = lfilter([1], [1, -0.6 * (index % 2)], step(n, rng)) + 50 * (index % 3)
+        model = TLoHoDenoiser(noise=noise, **BRIEF).fit(y)
+        assert model.idata_["posterior"]["labels"].shape == (1, 10, n)
+        hierarchies.add(model.hierarchy_)
+    assert len(hierarchies) == kernels
+    assert_at_most(kernels, compiled)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("signals", [1, 3])
+def test_eight_maps_compile_once(signals, compiled):
+    rng = np.random.default_rng(0)
+    for index, sides in enumerate(LATTICES):
+        y = np.column_stack([step(np.prod(sides), rng) for _ in range(signals)]).squeeze()
+        y.flat[:index] = np.nan
+        model = TLoHoDenoiser(Graph.lattice(*sides), **BRIEF).fit(y)
+        assert model.idata_["posterior"].sizes["node"] == len(model.signal_) == len(y)
+    assert_at_most(1, compiled)
+
+
+@pytest.mark.slow
+def test_eight_regressions_compile_once(compiled):
+    rng = np.random.default_rng(0)
+    for n, p in zip(range(25, 65, 5), range(20, 60, 5), strict=True):
+        X = rng.normal(size=(n, p))
+        model = TLoHoRegressor(**BRIEF).fit(X, X[:, : p // 2].sum(axis=1) + rng.normal(size=n))
+        assert model.coef_draws().shape == (1, 10, p)
+    assert_at_most(1, compiled)
+
+
+@pytest.mark.slow
+def test_eight_tables_and_their_bags_compile_at_most_twice(compiled):
+    rng = np.random.default_rng(0)
+    for n, p in zip(range(60, 180, 15), range(2, 10), strict=True):
+        X = np.column_stack([step(n, rng) for _ in range(p)])
+        model = BayesianConvexClustering(**BRIEF).fit(X)
+        sizes = model.idata_["posterior"].sizes
+        assert (sizes["edge"], sizes["feature"]) == (model.graph_.n_edges, p)
+        assert model.centers_.shape == (n, p)
+    assert_at_most(2, compiled)
+
+
+def test_sizes_are_few_and_large_problems_are_padded_little():
+    counts = np.arange(1, 70_000)
+    sizes = np.array([padded_size(count) for count in counts])
+    assert (sizes >= counts).all()
+    assert len(set(sizes[:1024])) == 3
+    assert (sizes / counts)[1024:].max() <= 1.25
+    assert (sizes / counts)[8192:].max() <= 1.125
