@@ -60,8 +60,11 @@ def squared_differences(layout: Layout, values: Array) -> Array:
 def dense_laplacian(layout: Layout, weights: Array, n: int) -> Array:
     """Return the (n, n) Laplacian."""
     first, second = layout.edges.T
-    upper = jnp.zeros((n, n)).at[first, second].add(weights * (first != second))
-    return jnp.diag(upper.sum(axis=0) + upper.sum(axis=1)) - upper - upper.T
+    cells = jnp.stack([first, second, first, second]) * n + jnp.stack(
+        [first, second, second, first]
+    )
+    entries = jnp.array([[1.0], [1.0], [-1.0], [-1.0]]) * (weights * (first != second))
+    return jnp.zeros(n * n).at[cells].add(entries, mode="promise_in_bounds").reshape(n, n)
 
 
 def edge_squares(layout: Layout, values: Array) -> Array:

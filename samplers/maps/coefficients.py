@@ -10,23 +10,32 @@ from jax.scipy.linalg import solve_triangular
 from samplers.forest.clusters import tally
 from samplers.forest.loops import add, get, one_kernel, repeat, when
 from samplers.forest.topology import Topology
+from samplers.gaussian.trimming import at_smallest_size, extended
 from samplers.maps.response import Response
 from samplers.maps.state import Background, MapPosition, MapProblem
 from samplers.pytree import choose
 from samplers.tloho.scales import log_tau_prior, value_variances
 
 _STEPS = 5
+_ROOMS = (
+    16,
+    48,
+    96,
+    160,
+    256,
+    384,
+    512,
+    768,
+)  # the numbers of slots that a factorisation may cover
 
 
 class _Collapsed(NamedTuple):
-    """The priors' scales, their density with the coefficients integrated out, and its factors."""
+    """The priors' scales, their density with the coefficients integrated out, and a draw."""
 
     background: Background
     tau: Array
     log_density: Array
-    deviations: Array
-    factor: Array
-    whitened: Array
+    drawn: Array
 
 
 def update_coefficients(
@@ -50,23 +59,23 @@ def update_coefficients(
     step_key, draw_key, threshold_key = jax.random.split(key, 3)
     gram, gradient = _normal_equations(position, level, design.columns, response, stiffened)
     present = jnp.concatenate([position.coef, clusters.slots.value])
-    target, identity = gradient + gram @ present, jnp.eye(len(present))
+    target, shocks = gradient + gram @ present, jax.random.normal(draw_key, present.shape)
+    n_columns = len(position.coef)
+    sizes = [n_columns + room for room in _ROOMS if room < clusters.capacity] + [len(present)]
     unit_values = jnp.sqrt(position.regions.sigma2 * value_variances(clusters, jnp.ones(())))
 
     def collapse(background: Background, tau: Array) -> _Collapsed:
         deviations = jnp.concatenate([background.deviations(design), tau * unit_values])
-        factor = lax.linalg.cholesky(
-            identity + deviations * gram * deviations[:, None], symmetrize_input=False
+        log_evidence, drawn = at_smallest_size(
+            _integrate, sizes, n_columns + clusters.count, gram, target, deviations, shocks
         )
-        whitened = solve_triangular(factor, deviations * target, lower=True)
         log_density = (
-            whitened @ whitened / 2
-            - jnp.log(jnp.diag(factor)).sum()
+            log_evidence
             + jnp.log(jnp.where(background.present, chance, 1 - chance))
             - jnp.logaddexp(background.log_scale, -background.log_scale)
             + log_tau_prior(tau, problem.prior)
         )
-        return _Collapsed(background, tau, log_density, deviations, factor, whitened)
+        return _Collapsed(background, tau, log_density, drawn)
 
     def attempt(index: Array, old: _Collapsed) -> _Collapsed:
         """Step 0 proposes no change, and so finds the present density."""
@@ -84,13 +93,12 @@ def update_coefficients(
         passes = jnp.log(threshold) < new.log_density - old.log_density
         return choose((index == 0) | passes, new, old)
 
-    blank = jnp.zeros(()), present, identity, present
+    blank = jnp.zeros(()), present
     last = repeat(
         _STEPS + 1, attempt, _Collapsed(position.background, position.regions.tau, *blank)
     )
-    shocks = last.whitened + jax.random.normal(draw_key, present.shape)
-    drawn = last.deviations * solve_triangular(last.factor, shocks, lower=True, trans=1)
-    coef, value = jnp.split(drawn, [len(position.coef)])
+    drawn = last.drawn
+    coef, value = jnp.split(drawn, [n_columns])
     change = design.columns @ (coef - position.coef)
     change += (value - clusters.slots.value)[clusters.labels]
     noise, after, gain = response.moved(position.noise, level, change)
@@ -137,19 +145,32 @@ def walk_values(
     return position._replace(coef=position.coef.at[0].add(rise)), level + rise
 
 
+def _integrate(size: int, gram: Array, *vectors: Array) -> tuple[Array, Array]:
+    """Return the log evidence and a draw of the coefficients, of which ``size`` may not be 0."""
+    target, deviations, shocks = (each[:size] for each in vectors)
+    scaled = jnp.eye(size) + deviations * gram[:size, :size] * deviations[:, None]
+    factor = lax.linalg.cholesky(scaled.T, symmetrize_input=False)  # LAPACK's layout
+    whitened = solve_triangular(factor, deviations * target, lower=True)
+    drawn = deviations * solve_triangular(factor, whitened + shocks, lower=True, trans=1)
+    log_evidence = jnp.sum(whitened**2 / 2 - jnp.log(jnp.diag(factor)))
+    return log_evidence, extended(drawn, len(gram) - size)
+
+
 def _normal_equations(
     position: MapPosition, level: Array, columns: Array, response: Response, stiffened: Array
 ) -> tuple[Array, Array]:
     """Return CᵀAC and Cᵀg, where C is the design's columns followed by the regions' indicators."""
     labels, capacity = position.clusters.labels, position.clusters.capacity
     gradient = response.gradient(position.noise, level)
-    terms = jnp.column_stack([gradient, response.diagonal, stiffened])
-    totals = tally(jnp.zeros((capacity, terms.shape[1])), labels, terms)
+    slopes, diagonals, across = (
+        tally(jnp.zeros((capacity, *terms.shape[1:])), labels, terms)
+        for terms in (gradient, response.diagonal, stiffened)
+    )
     empty = jnp.zeros((capacity, capacity))
     inside, between = _tie_regions(response.graph, labels, response.ties, empty)
-    regional = jnp.diag(totals[:, 1] - 2 * inside) - between - between.T
-    gram = jnp.block([[columns.T @ stiffened, totals[:, 2:].T], [totals[:, 2:], regional]])
-    return gram, jnp.concatenate([gradient @ columns, totals[:, 0]])
+    regional = jnp.diag(diagonals - 2 * inside) - between - between.T
+    gram = jnp.block([[columns.T @ stiffened, across.T], [across, regional]])
+    return gram, jnp.concatenate([gradient @ columns, slopes])
 
 
 @one_kernel
