@@ -1,6 +1,5 @@
 """A series' draws on the user's scale, and what they show."""
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -38,8 +37,7 @@ def on_users_scale(chains: Chains, series: Prepared, data: Observations) -> Samp
     sizes = np.apply_along_axis(np.bincount, 2, labels, minlength=most)
     squared = unit**2 * series.typical_exposure
     variance = drawn["variance"][:, :, :most] * squared
-    with jax.enable_x64(True):
-        rho = np.asarray(correlation(drawn["memory"]))
+    rho = np.asarray(correlation(drawn["memory"]))
     draws = {
         "labels": labels,
         "n_clusters": counts,

@@ -8,8 +8,9 @@ from bscc_models.regions.route import Observations, Settings
 from bscc_models.regions.series_readings import Readings, noise_scale, read_signals, unmix
 from bscc_models.regions.series_season import Wave, find_waves, fit_by_steps, wave_columns
 from bscc_models.regions.series_sketch import bridged, despiked, rough_cuts, surprises
+from samplers.padding import pad, padded_size
 from samplers.runner.run import stack
-from samplers.series import Prior, Problem, Signal, capacity_for, padded_size
+from samplers.series import Prior, Problem, Signal, capacity_for
 
 _WIDE = 10.0  # times a signal's spread: the prior deviation of its baseline and coefficients
 _COLUMNS = 24  # columns are padded to a multiple of this
@@ -63,10 +64,6 @@ def problem_of(series: Prepared, reference: np.ndarray, settings: Settings) -> P
     """Return the padded problem. ``reference`` (d,) is the baseline, if that is fixed."""
     n_nodes, n_columns = series.columns.shape
     size, width = padded_size(n_nodes), _padded_width(n_columns)
-
-    def padded(array: np.ndarray, fill: float = 0) -> np.ndarray:
-        return np.pad(array, (0, size - n_nodes), constant_values=fill)
-
     signals, centers = [], [each.center for each in series.readings]
     levels = np.linalg.solve(series.mixing.T, reference - centers)
     for each, remainder, level in zip(series.readings, series.remainders, levels, strict=True):
@@ -74,9 +71,9 @@ def problem_of(series: Prepared, reference: np.ndarray, settings: Settings) -> P
         fixed = (level / each.unit, 0.0)
         signals.append(
             (
-                padded(np.nan_to_num(each.values)),
-                padded(seen),
-                padded(seen * surprises(remainder) / series.noisiness),
+                pad(np.nan_to_num(each.values), size),
+                pad(seen, size),
+                pad(seen * surprises(remainder) / series.noisiness, size),
                 *(fixed if settings.fixed_baseline else (0.0, wide)),
                 np.full(width, wide),
             )
@@ -86,10 +83,10 @@ def problem_of(series: Prepared, reference: np.ndarray, settings: Settings) -> P
     arrays: list[Any] = [
         Signal(*stack(signals)),
         np.int32(n_nodes),
-        padded(series.noisiness, 1.0),
-        np.pad(series.columns, ((0, size - n_nodes), (0, width - n_columns))),
-        padded(salience),
-        padded(guess),
+        pad(series.noisiness, size, fill=1),
+        pad(series.columns, size, width),
+        pad(salience, size),
+        pad(guess, size),
         np.int32(min(settings.max_clusters, capacity_for(size))),
         Prior(*map(np.float64, prior)),
     ]

@@ -76,7 +76,8 @@ class Oscillator(NamedTuple):
 
 def correlation(memory: Array | np.ndarray) -> Array:
     """Return ρ, the correlation of the noise at neighbouring nodes: 1 - exp(-memory), or 0."""
-    return -jnp.expm1(-jnp.clip(memory, 0.0, _MOST_MEMORY))
+    xp = np if isinstance(memory, np.ndarray) else jnp  # JAX would compile for each shape of draws
+    return -xp.expm1(-xp.clip(memory, 0.0, _MOST_MEMORY))
 
 
 def amplitude(swell: Array) -> Array:

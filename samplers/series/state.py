@@ -7,7 +7,6 @@ length share a compiled program. Edge t joins nodes t - 1 and t.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from samplers.series.laws import LEAST_LOG_DAMPING, LEAST_TAU, LURCH_RATIOS, Scales, frequency_range
@@ -180,14 +179,9 @@ class Position(NamedTuple):
     log_steps: Array
 
 
-def padded_size(n_nodes: int) -> int:
-    """Return the length that a series is padded to: a power of two, from 512."""
-    return max(512, 1 << int(np.ceil(np.log2(n_nodes))))
-
-
 def capacity_for(size: int) -> int:
     """Return how many regions a series of this padded size can have."""
-    return min(size, max(64, size // 8), 2**15 - 1)
+    return min(size, max(64, 2 ** (size - 1).bit_length() // 8), 2**15 - 1)
 
 
 def labels_of(heads: Array) -> Array:
