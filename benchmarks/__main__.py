@@ -7,7 +7,7 @@ import platform
 import jax
 
 from benchmarks.common import show
-from benchmarks.speed import against_nuts, cores, large, profiles, startup, sweeps
+from benchmarks.speed import against_nuts, cores, large, padding, profiles, startup, sweeps
 
 PARTS = {
     "map": large.clustering_map,
@@ -19,6 +19,7 @@ PARTS = {
     "image": large.denoising,
     "rows": large.network_glm,
     "cores": cores.four_chains,
+    "padding": padding.costs_and_savings,
     "startup": startup.command_line,
     "profiles": profiles.every_kernel,
 }

@@ -1,4 +1,4 @@
-"""The command line's start-up: help, and a first and a repeated ``bscc cluster`` on 200 rows."""
+"""The command line in new processes: help, and first and repeated fits of 200 rows."""
 
 import os
 import subprocess
@@ -8,40 +8,58 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from sklearn.datasets import make_blobs
 
 from benchmarks.common import show, timed
 from benchmarks.speed.measure import Figure
 
-BSCC = [sys.executable, "-c", "from bscc_models.cli import main; main()"]
-CLUSTER = [*BSCC, "cluster", "table.csv", "--out", "results", "--force"]
+STOPWATCH = (
+    "import atexit, time; atexit.register(lambda: print(time.process_time(), time.thread_time()))"
+)
+BSCC = "from bscc_models.cli import main; main()"
 LIBRARIES = "import numpyro, pandas, sklearn.cluster, xarray, arviz_stats, matplotlib.figure"
-REPEATED = {
-    "bscc --help": [*BSCC, "--help"],
-    "importing the libraries alone": [sys.executable, "-c", LIBRARIES],
-    "bscc cluster --method map": [*CLUSTER, "--method", "map"],
-    "bscc cluster, repeated": CLUSTER,
+OUTPUT = ["--out", "results", "--force", "--seed", "0"]
+FITS = {
+    "bscc cluster": [BSCC, "cluster", "table.csv", *OUTPUT],
+    "bscc denoise": [BSCC, "denoise", "series.csv", *OUTPUT],
+}
+FLOORS = {
+    "bscc --help": [BSCC, "--help"],
+    "importing the libraries alone": [LIBRARIES],
+    "bscc cluster --method map": [*FITS["bscc cluster"], "--method", "map"],
 }
 
 
-def command_line() -> list[Figure]:
+def command_line(rounds: int = 3) -> list[Figure]:
+    again = FLOORS | {f"{work}, repeated": command for work, command in FITS.items()}
     with tempfile.TemporaryDirectory() as folder:
-        X = make_blobs(200, 10, centers=3, random_state=0)[0]
-        pd.DataFrame(X).add_prefix("x").to_csv(Path(folder) / "table.csv", index=False)
-        seconds = {"bscc cluster, empty cache": _seconds(CLUSTER, folder)}
-        rounds = [[_seconds(command, folder) for command in REPEATED.values()] for _ in range(3)]
-    seconds |= dict(zip(REPEATED, np.median(rounds, axis=0), strict=True))
-    show([{"work": work, "wall s": value} for work, value in seconds.items()], "New processes")
-    return [
-        Figure("bscc --help: seconds", seconds["bscc --help"], most=0.5),
-        Figure("bscc cluster, repeated: seconds", seconds["bscc cluster, repeated"], most=10),
-    ]
+        _write_data(Path(folder))
+        seconds = {f"{work}, empty cache": _seconds(each, folder) for work, each in FITS.items()}
+        turns = [[_seconds(command, folder) for command in again.values()] for _ in range(rounds)]
+    seconds |= dict(zip(again, np.median(turns, axis=0), strict=True))
+    columns = ("wall s", "CPU s", "of the main thread")
+    rows = [{"work": work, **dict(zip(columns, s, strict=True))} for work, s in seconds.items()]
+    show(rows, "New processes")
+    targets = {"bscc --help": 0.5} | {f"{work}, repeated": 10 for work in FITS}
+    return [Figure(f"{work}: seconds", seconds[work][0], most=s) for work, s in targets.items()]
 
 
-def _seconds(command: list[str], folder: str) -> float:
-    """Run a process whose compilation cache is in ``folder``."""
+def _write_data(folder: Path) -> None:
+    """Three blobs in ten columns, and four levels in noise with memory."""
+    X = make_blobs(200, 10, centers=3, random_state=0)[0]
+    pd.DataFrame(X).add_prefix("x").to_csv(folder / "table.csv", index=False)
+    noise = lfilter([0.7], [1, -0.5], np.random.default_rng(0).normal(size=200))
+    pd.DataFrame({"y": np.repeat([0, 3, 1, 4], 50) + noise}).to_csv(
+        folder / "series.csv", index=False
+    )
+
+
+def _seconds(command: list[str], folder: str) -> list[float]:
+    """Run a process whose compilation cache is in ``folder``; return its three times."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     environment["XDG_CACHE_HOME"] = folder
+    line = [sys.executable, "-c", f"{STOPWATCH}; {command[0]}", *command[1:]]
     with timed() as elapsed:
-        subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-    return elapsed.wall
+        done = subprocess.run(line, cwd=folder, env=environment, check=True, capture_output=True)
+    return [elapsed.wall, *map(float, done.stdout.split()[-2:])]

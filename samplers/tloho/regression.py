@@ -29,7 +29,7 @@ from samplers.tloho.scales import log_evidence, update_tau_and_noise, value_vari
 from samplers.tloho.state import Likelihood, Position, Prior, Problem
 
 _BLOCK = 8  # clusters per matrix product, so that empty slots cost nothing
-_FEWEST_NODES, _FEWEST_ROWS = 64, 64  # of a padded problem
+_FEWEST = 64  # nodes and rows of a padded problem
 
 
 class _Residual(NamedTuple):
@@ -96,11 +96,11 @@ class Regression(Likelihood):
         return self.n_rows - (self.means is not None)
 
     def padded_size(self) -> int:
-        return padded_size(len(self.features), _FEWEST_NODES)
+        return padded_size(len(self.features), self._least)
 
     def padded(self, n_nodes: int) -> Self:
-        """Add idle nodes and rows. A sweep passes over all of X, so a large one gets few rows."""
-        n_rows = padded_size(len(self.y), _FEWEST_ROWS if n_nodes <= 4 * _FEWEST_NODES else 2)
+        """Add idle nodes and rows, on the host."""
+        n_rows = padded_size(len(self.y), self._least)
         return replace(
             self,
             features=pad(self.features, n_nodes, 1 + n_rows),
@@ -188,6 +188,11 @@ class Regression(Likelihood):
     def sites(self, position: Position) -> dict[str, Array]:
         intercept = {} if self.means is None else {"intercept": position.intercept}
         return {"sigma2": position.sigma2, **intercept}
+
+    @property
+    def _least(self) -> int:
+        """A sweep passes over all of X, so only a small one is padded in long steps."""
+        return _FEWEST if max(len(self.features), len(self.y)) <= 4 * _FEWEST else 1
 
     def _collapse(self, clusters: Clusters, tau: Array) -> _Collapsed:
         """Factorise afresh: with few clusters that is as fast as an update, and cannot drift."""
