@@ -1,10 +1,12 @@
 """Convex clustering: one penalty, a warm-started path, and the search for a cluster count."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from bscc_models._arrays import group_means
 from bscc_models.graphs.graph import Graph
 from bscc_models.solvers.fusion.admm import Iterate, Solution, solve_fusion
 from bscc_models.solvers.fusion.edges import EdgeSystem
@@ -13,6 +15,9 @@ from bscc_models.solvers.fusion.squares import FieldSparseProximity, Proximity
 
 DUAL_NORM = {1: np.inf, 2: 2, np.inf: 1}
 LARGEST_FEATURE_WEIGHT = 1e6
+FEWEST_COMPILED = 4000  # edges; below this a whole path takes less time than loading compiled code
+FARTHEST_PREDICTED = 3.0  # the longest step in γ, in units of the last, that is extrapolated
+BALANCED = 20.0  # flows are kept if their squared imbalance is within this many allowed gaps
 
 
 class ConvexPath(NamedTuple):
@@ -79,7 +84,7 @@ class Clustering(NamedTuple):
 class ClusteringSolver:
     """Minimises ½‖X − A‖² + γ Σ w‖a_i − a_j‖ + feature_penalty Σ u_j‖a_·j‖₂ for centred X.
 
-    Each solve starts from the last.
+    Each solve starts from the last two. Graphs of many edges go to the compiled solver.
 
     Parameters
     ----------
@@ -109,12 +114,16 @@ class ClusteringSolver:
         self.feature_penalty, self.feature_weights = feature_penalty, feature_weights
         self.unfinished: list[Solution] = []
         self.n_iter = 0
-        self._system, self._weights = EdgeSystem(len(X), graph.edges), graph.weights
-        self._plain = Proximity((X - self.means).T)
-        self._starts: dict[type, tuple[float, Solution]] = {}
+        self._places, self._weights, self._system, self._solve = _engine(graph)
+        self._n_components = int(self._system.groups(self._weights > 0).max()) + 1
+        self._plain = Proximity((X - self.means)[np.argsort(self._places)].T)
+        self._history: dict[type, list[tuple[float, Solution]]] = {}
+        self._final: Clustering | None = None  # all is fused, and stays so at greater penalties
 
     def solve(self, gamma: float, tol: float) -> Clustering:
         """Solve at one penalty, to a duality gap of ``tol`` times the objective."""
+        if (last := self._final) and gamma >= last.gamma and last.gap <= tol * last.objective:
+            return last._replace(gamma=gamma)
         loss, weights = self._plain, self.feature_weights
         if weights is None:
             weights = np.ones(len(loss.target))
@@ -125,8 +134,11 @@ class ClusteringSolver:
         if self.feature_penalty > 0:
             loss = FieldSparseProximity(loss.target, self.feature_penalty * weights)
         solution = self._minimise(loss, gamma, tol)
-        labels, centers = _distinct(solution.point)
-        return Clustering(gamma, labels, centers, weights, solution.objective, solution.gap)
+        labels, centers = self._distinct(solution.point)
+        fit = Clustering(gamma, labels, centers, weights, solution.objective, solution.gap)
+        if loss is self._plain and solution.n_groups == self._n_components:
+            self._final = fit
+        return fit
 
     def fit(self, gamma: float | None, n_clusters: int | None, tol: float) -> Clustering:
         """Solve at the penalty, or search for the number of clusters if that is given."""
@@ -168,40 +180,70 @@ class ClusteringSolver:
         return min(float(np.quantile(earliest[lengths > 0], share)), 0.5 * last), 1.05 * last
 
     def _minimise(self, loss: Proximity, gamma: float, tol: float) -> Solution:
-        start = loss.start(loss.target, self._system)
         if gamma == 0:  # known in closed form; iterating would blur duplicates by rounding
             forces = loss.node_multiplier(loss.target, 1.0)
-            point = start._replace(values=loss.target - forces, forces=forces)
+            point = loss.start(loss.target - forces, self._system)._replace(forces=forces)
             return Solution(point, loss.value(point.values), 0.0, 0, True)
-        if type(loss) in self._starts:  # a cut edge's flow stays at its capacity
-            earlier, last = self._starts[type(loss)]
-            start = last.point
-            cut = start.labels[self._system.heads] != start.labels[self._system.tails]
-            is_final = loss is self._plain and gamma >= earlier and not cut.any()
-            if is_final and last.gap <= tol * last.objective:
-                return last
-            start = start._replace(flows=start.flows * np.where(cut, gamma / earlier, 1.0))
-        solution = solve_fusion(
-            loss,
-            self._system,
-            gamma * self._weights,
-            start,
-            norm=self.norm,
-            tol=tol,
-            max_iter=self.max_iter,
-        )
-        self._starts[type(loss)] = gamma, solution
+        history = self._history.setdefault(type(loss), [])
+        start = self._predict(loss, gamma, tol)
+        settings = {"norm": self.norm, "tol": tol, "max_iter": self.max_iter}
+        solution = self._solve(loss, self._system, gamma * self._weights, start, **settings)
+        history[:] = [*history[-1:], (gamma, solution)]
         self.n_iter += solution.n_iter
         if not solution.converged:
             self.unfinished.append(solution)
         return solution
 
+    def _predict(self, loss: Proximity, gamma: float, tol: float) -> Iterate:
+        """Guess the solution at a penalty, along the line through the last two where that helps."""
+        if not (history := self._history[type(loss)]):
+            return loss.start(loss.target, self._system)
+        (before, older), (earlier, last) = history[0], history[-1]
+        point = last.point
+        if not 0 < gamma - earlier < FARTHEST_PREDICTED * (earlier - before):
+            return point._replace(flows=self._stretched(point, gamma / earlier))
+        ahead = (gamma - earlier) / (earlier - before)
+        values = group_means((1 + ahead) * point.values - ahead * older.point.values, point.labels)
+        guess = point._replace(values=values.take(point.labels, axis=1))
+        if last.n_groups == older.n_groups:  # if the flows still balance, a line only adds noise
+            flows = self._stretched(point, gamma / earlier)
+            imbalance = loss.target - point.values - point.forces - self._system.divergence(flows)
+            if np.sum(imbalance**2) <= BALANCED * tol * last.objective:
+                return guess._replace(flows=flows)
+        return guess._replace(flows=(1 + ahead) * point.flows - ahead * older.point.flows)
 
-def _distinct(point: Iterate) -> tuple[np.ndarray, np.ndarray]:
-    """Merge fused groups of identical centre, and number clusters in order of first row."""
-    first = np.unique(point.labels, return_index=True)[1]
-    centers = np.ascontiguousarray(point.values[:, first].T) + 0.0  # -0.0 equals 0.0
-    if len(np.unique(centers[:, 0])) == len(centers):
-        return point.labels, centers
-    _, kept, merged = np.unique(centers, axis=0, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(kept))[merged][point.labels], centers[np.sort(kept)]
+    def _stretched(self, point: Iterate, ratio: float) -> np.ndarray:
+        """Return the flows, with those between groups grown by ``ratio``, as capacities have."""
+        cut = point.labels[self._system.heads] != point.labels[self._system.tails]
+        return point.flows * np.where(cut, ratio, 1.0)
+
+    def _distinct(self, point: Iterate) -> tuple[np.ndarray, np.ndarray]:
+        """Merge fused groups of identical centre, and number clusters in order of first row."""
+        labels, first = _by_first_row(point.labels[self._places])
+        centers = np.ascontiguousarray(point.values[:, self._places[first]].T) + 0.0  # no -0.0
+        if np.diff(np.sort(centers[:, 0])).all():
+            return labels, centers
+        merged, first = _by_first_row(np.unique(centers, axis=0, return_inverse=True)[1])
+        return merged[labels], centers[first]
+
+
+def _by_first_row(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Renumber consecutive labels in order of appearance; also return where each first appears."""
+    first = np.full(labels.max() + 1, len(labels))
+    np.minimum.at(first, labels, np.arange(len(labels)))
+    is_first = np.zeros(len(labels), dtype=bool)
+    is_first[first] = True
+    return (is_first.cumsum(dtype=np.int32) - 1)[first][labels], is_first.nonzero()[0]
+
+
+def _engine(graph: Graph) -> tuple[np.ndarray, np.ndarray, EdgeSystem, Callable[..., Solution]]:
+    """Return each row's place among the nodes, the edges' weights, their system and its solver."""
+    n = graph.n_nodes
+    if graph.n_edges < FEWEST_COMPILED:
+        return np.arange(n), graph.weights, EdgeSystem(n, graph.edges), solve_fusion
+    from bscc_models.solvers.fusion.primal_dual import LargeSystem, solve_proximity  # loads Numba
+
+    # Neighbours get close numbers, and so lie close in memory.
+    places = np.argsort(reverse_cuthill_mckee(graph.adjacency(), symmetric_mode=True))
+    graph = Graph.from_edges(places[graph.edges], n, graph.weights)
+    return places, graph.weights, LargeSystem(n, graph.edges), solve_proximity

@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
 _EXACT_ROWS = 8000
-_TREE_DIMENSIONS = 6  # up to here a k-d tree is exact in about n log n
+TREE_DIMENSIONS = 6  # up to here a k-d tree is exact in about n log n
 _LEAF = 256
 _TREES = 16
 
@@ -19,7 +19,7 @@ def nearest_neighbors(points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarra
     if k < 1:
         return np.empty((n, 0)), np.empty((n, 0), dtype=np.int64)
     points = points - points.mean(axis=0)  # distances come from inner products
-    if n <= _EXACT_ROWS or dimensions <= _TREE_DIMENSIONS or 4 * k > _LEAF:
+    if n <= _EXACT_ROWS or dimensions <= TREE_DIMENSIONS or 4 * k > _LEAF:
         return NearestNeighbors(n_neighbors=k).fit(points).kneighbors()
     rng = np.random.default_rng(0)
     squares, rows = _search_leaves(points, k, rng)

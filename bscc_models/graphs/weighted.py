@@ -4,10 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist, squareform
 from sklearn.metrics import pairwise_distances_argmin_min
 
+from bscc_models._arrays import thinned
 from bscc_models.graphs.graph import Graph
+from bscc_models.graphs.neighbors import TREE_DIMENSIONS
+
+FEW_ROWS = 1000  # with no more on one side, all pairs between two components are compared
 
 
 def kernel_graph(X: np.ndarray, n_neighbors: int, phi: float | None, connect: bool) -> Graph:
@@ -48,8 +53,18 @@ def _bridges(graph: Graph, X: np.ndarray) -> np.ndarray:
     tree = minimum_spanning_tree(squareform(1.0 + apart / (apart.max(initial=0.0) or 1.0)))
     bridges = []
     for first, second in zip(*tree.nonzero(), strict=True):
-        nearest, distance = pairwise_distances_argmin_min(X[members[first]], X[members[second]])
+        nearest, distance = _nearest(X[members[first]], X[members[second]])
         bridges.append(
             [members[first][distance.argmin()], members[second][nearest[distance.argmin()]]]
         )
     return np.array(bridges, dtype=np.int64).reshape(-1, 2)
+
+
+def _nearest(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each point's nearest row and its distance; any but the least may be infinite."""
+    if min(len(points), len(among)) <= FEW_ROWS or points.shape[1] > TREE_DIMENSIONS:
+        return pairwise_distances_argmin_min(points, among)
+    tree = KDTree(among)
+    reach = tree.query(thinned(points, FEW_ROWS))[0].min()  # farther points cannot be the closest
+    distance, nearest = tree.query(points, distance_upper_bound=1.001 * reach + 1e-100)
+    return nearest, distance

@@ -36,10 +36,14 @@ def assert_optimal(model, objective, variables, values):
     assert model.objective_ - model.duality_gap_ <= best * (1 + 2e-8)
 
 
+@pytest.mark.parametrize("solver", ["admm", pytest.param("multigrid", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("feature_penalty", [0.0, 1.5])
 @pytest.mark.parametrize("norm", [1, 2, np.inf])
 @pytest.mark.parametrize("seed", range(4))
-def test_convex_clustering(seed, norm, feature_penalty):
+def test_convex_clustering(seed, norm, feature_penalty, solver, monkeypatch):
+    if solver == "multigrid":
+        monkeypatch.setattr("bscc_models.clustering.convex_path.FEWEST_COMPILED", 0)
+        monkeypatch.setattr("bscc_models.solvers.fusion.primal_dual.THIN", 0)
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(24, 5)) * [2, 1, 1, 0.3, 0.3] + 3
     X = X.round() if seed >= 2 else X  # ties

@@ -113,10 +113,14 @@ def certify(
     """Return the objective and the duality gap at a point whose flows are within capacity."""
     lengths = column_norms(system.differences(point.values), norm)
     objective = loss.value(point.values) + float(capacity @ lengths)
-    gap = objective - loss.lower_bound(system, capacity, point)
-    if np.isnan(gap):
+    return objective, checked_gap(objective, loss.lower_bound(system, capacity, point))
+
+
+def checked_gap(objective: float, lower_bound: float) -> float:
+    """Return the duality gap, which rounding must not make negative."""
+    if np.isnan(gap := objective - lower_bound):
         raise NumericalError("The fusion solver overflowed. Rescale the data or the penalty.")
-    return objective, max(gap, 0.0)
+    return max(gap, 0.0)
 
 
 def solve_fusion(

@@ -23,7 +23,10 @@ class Proximity(Loss):
         return 0.5 * float(np.sum((values - self.target) ** 2))
 
     def lower_bound(self, system: EdgeSystem, capacity: np.ndarray, at: Iterate) -> float:
-        pull = system.divergence(at.flows) + self.node_multiplier(at.forces, 1.0)
+        return self.dual(system.divergence(at.flows) + self.node_multiplier(at.forces, 1.0))
+
+    def dual(self, pull: np.ndarray) -> float:
+        """Return the dual objective, given the net pull of feasible multipliers on each node."""
         return float(np.sum(pull * (self.target - 0.5 * pull)))
 
     def minimiser(self, system: EdgeSystem, edge: np.ndarray, node: np.ndarray | float) -> Solve:
