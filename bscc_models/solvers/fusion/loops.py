@@ -5,6 +5,7 @@ any number of fields and any norm, so each is compiled once, and Numba keeps the
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -17,11 +18,11 @@ TINY = np.finfo(float).tiny
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on the first call. Sums may be reordered, but NaN and infinity keep their rules."""
-    options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "nogil": True}
+    jit = partial(numba.njit, error_model="numpy", fastmath={"contract", "reassoc"}, nogil=True)
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # there is no folder to write to
-        return numba.njit(**options)(function)
+        return jit(cache=True)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written to
+        return jit()(function)
 
 
 @compiled

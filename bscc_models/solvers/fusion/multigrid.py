@@ -191,9 +191,9 @@ def _cycle(
             low, high = bounds[level], bounds[level + 1]
             if down:
                 for k in range(low, high):
-                    i = INDEX(low + high - 1 - k)
-                    passed[i, 0] = passed[i, 1] = 0.0
-                    _relax(i, starts, tails, weights, inverse, right, guess, passed)
+                    node = INDEX(low + high - 1 - k)
+                    passed[node, 0] = passed[node, 1] = 0.0
+                    _relax(node, starts, tails, weights, inverse, right, guess, passed)
                 if level + 1 < len(twice):  # what was passed to a node is now its residual
                     for i in range(high, bounds[level + 2]):
                         right[i, 0] = right[i, 1] = solution[i, 0] = solution[i, 1] = 0.0
@@ -226,7 +226,7 @@ def _cycle(
 
 @numba.njit(inline="always")
 def _relax(
-    i: int,
+    i: int | np.integer,
     starts: np.ndarray,
     tails: np.ndarray,
     weights: np.ndarray,
