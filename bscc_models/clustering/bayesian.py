@@ -155,7 +155,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
 
         placed = self._placed(given)
         self.graph_ = given or table_graph(placed, self._neighbor_count(len(values)))
-        strengths = self._fit_model(units, n_edges, settings)
+        strengths = self._fit_model(units, settings)
         request = self._request(self.n_clusters, self.method_ == "gibbs", strengths)
         clusters = find_clusters(placed, units.source, values.shape[1], request)
 
@@ -217,7 +217,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
             return "map", settings
         return "gibbs", thinned_to_fit(settings, n_edges + p + weighted * n * p, self.thinning)
 
-    def _fit_model(self, units: Units, pad_to: int, settings: dict[str, Any]) -> np.ndarray:
+    def _fit_model(self, units: Units, settings: dict[str, Any]) -> np.ndarray:
         """Set the centres, σ² and any draws, and return the edges' precisions draw by draw."""
         shrinkage = None if self.feature_prior is None else self._column_weights()
         self.pilot_ = fit_pilot(filled(units.scaled(self.data_)), self.graph_, shrinkage)
@@ -229,7 +229,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
             self.sigma2_ = mode.sigma2 * units.noise**2
             return mode.edge_strength[None]
         weighted = self.center_estimate == "weighted"
-        draws = sample(self.problem(pad_to), self.graph_, weighted, settings)
+        draws = sample(self.problem(), self.graph_, weighted, settings)
         idata = as_idata(draws, self.data_, units, self._model_columns(), self.row_ids_)
         self.centers_, self.center_draws_ = map(units.unscaled, (draws.centers, draws.last_centers))
         self.sigma2_ = float(pooled(idata, "sigma2").mean())

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._arrays import evenly_spaced
@@ -25,11 +24,14 @@ from bscc_models.clustering.units import Units
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import BayesianEstimator
 from bscc_models.graphs.graph import Graph
-from bscc_models.posterior.idata import per_draw, pooled
+from bscc_models.posterior.idata import pooled
+from bscc_models.posterior.pointwise import Pointwise
 from bscc_models.validation import check_choice, check_integer, check_memory, check_vector
 from samplers.clustering import ClusteringProblem
+from samplers.clustering.kernel import sweep_costs
 
 _NEIGHBORS = 10  # of the whole table's graph
+_SCORING_SECONDS, _SWEEPS_WITH_GAPS = 1e-3, 8  # what a draw's log-likelihood costs, roughly
 
 
 class FittedClustering(BayesianEstimator):
@@ -153,12 +155,6 @@ class FittedClustering(BayesianEstimator):
         spread = np.sqrt(rng.choice(sigma2, (n_draws, 1, 1)))
         return units.unscaled(centers + spread * rng.normal(size=centers.shape))
 
-    def log_likelihood(self) -> xr.DataArray:
-        """Return each row's log-likelihood given the other rows' centres: (chain, draw, row)."""
-        cells = row_log_likelihood(self.problem(), self.graph_, self._scale_draws(), self.seed_)
-        cells -= ~np.isnan(self.data_[:, self._units.source]) @ np.log(self._units.steps)
-        return per_draw(self.idata_, cells, "X", "row", self.row_ids_)
-
     def cluster_path(
         self,
         values: Sequence[float] | None = None,
@@ -211,6 +207,27 @@ class FittedClustering(BayesianEstimator):
         return path.BayesianPath(
             grid, self._units.unscaled(centers), labels, labels.max(axis=1) + 1, parameter
         )
+
+    def _pointwise(self) -> Pointwise:
+        """Score a row given the other rows' centres, and simulate it around its own."""
+        problem, scales, steps = self.problem(), self._scale_draws(), self._units.steps
+        observed = self.idata_["observed_data"]["X"]
+        means, stretch = np.nanmean(observed, axis=0), ~np.isnan(observed.data) @ np.log(steps)
+
+        def some(draws: np.ndarray) -> tuple[dict[str, np.ndarray], int]:
+            return {name: each[draws] for name, each in scales.items()}, self.seed_ + int(draws[0])
+
+        def log_likelihood(draws: np.ndarray) -> np.ndarray:
+            return row_log_likelihood(problem, self.graph_, *some(draws)) - stretch
+
+        def replicate(draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+            centers = np.array(list(center_draws(problem, *some(draws))))
+            return means + steps * rng.normal(centers, np.sqrt(scales["sigma2"][draws, None, None]))
+
+        padded = problem.padded()  # each function remakes the centres, at the cost of a sweep
+        sweep = 1e-9 * min(sweep_costs(*padded.X.shape, len(padded.edges.weight)))
+        seconds = 2 * sweep * (1 if problem.observed is None else _SWEEPS_WITH_GAPS)
+        return Pointwise(observed, log_likelihood, replicate, _SCORING_SECONDS + seconds)
 
     def _most_edges(self, n: int, given: Graph | None) -> int:
         """Return the number of edges that any learned graph is padded to, or the given graph's."""

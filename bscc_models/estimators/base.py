@@ -39,7 +39,8 @@ class Estimator(BaseEstimator):
     def verdict_(self) -> Verdict:
         """Whether to trust the fit: a ``level``, a ``headline`` and the ``reasons``."""
         check_is_fitted(self)
-        return weigh(self._checks(), getattr(self, "diagnostics_", None))
+        has_draws = getattr(self, "idata_", None) is not None
+        return weigh(self._checks(), getattr(self, "diagnostics_", None), has_draws)
 
     @property
     def checks_(self) -> pd.DataFrame:
@@ -212,8 +213,8 @@ class BayesianEstimator(Estimator):
         Parameters
         ----------
         thinning : int, optional
-            Those two groups hold one draw in so many. By default they hold all, unless the fit is
-            large; a warning then says how many.
+            Those two groups hold one draw in so many. By default they hold all, unless that is
+            too large or slow; a warning then says how many.
         """
         import arviz
 
@@ -234,7 +235,7 @@ class BayesianEstimator(Estimator):
     def _draws(self) -> "xr.DataTree":
         check_is_fitted(self)
         if getattr(self, "idata_", None) is None:
-            raise InputError("This fit has no posterior draws. Fit with method='gibbs'.")
+            raise InputError("This fit has no posterior draws. Try method='gibbs'.")
         return self.idata_
 
     def _chain_settings(self, seed: int | None = None, **defaults: int) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """ArviZ's groups of one value for each draw and observation, computed from a fit on demand."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import xarray as xr
 from bscc_models.validation import check_integer, check_memory
 
 _BLOCK_ENTRIES = 2_000_000
-_GROUP_ENTRIES = 10_000_000  # above which a group is thinned
+_GROUP_ENTRIES, _SECONDS = 10_000_000, 10.0  # above either, the groups are thinned
 _FEWEST_DRAWS = 100  # that thinning leaves, in all chains together
 
 
@@ -22,27 +23,26 @@ class Pointwise(NamedTuple):
     Attributes
     ----------
     observed : DataArray of shape (n, ...)
-        Named, with the ids along its first axis. Observations that are wholly missing are left
-        out, and NaN marks a missing cell of the others.
+        Named, with the ids along its first axis. NaN marks a missing cell, and ArviZ gets no
+        observation that is missing as a whole.
     log_likelihood : callable
         ``(draws) -> (len(draws), n)``: each observation's log density given all the others.
     replicate : callable
         ``(draws, rng) -> (len(draws), n, ...)``: simulated observations.
-    cost : float
-        How many times more a draw costs than its size suggests. Costly fits are thinned sooner.
+    seconds : float
+        About how long both take for one draw, if that is more than its size suggests.
     """
 
     observed: xr.DataArray
     log_likelihood: Callable[[np.ndarray], np.ndarray]
     replicate: Callable[[np.ndarray, np.random.Generator], np.ndarray]
-    cost: float = 1.0
+    seconds: float = 0.0
 
 
-def log_likelihood(posterior: xr.Dataset, pointwise: Pointwise, step: int = 1) -> xr.DataArray:
-    """Score the observations at every ``step``-th draw, as (chain, draw, observation)."""
+def log_likelihood(posterior: xr.Dataset, pointwise: Pointwise) -> xr.DataArray:
+    """Score the observations at every draw, as (chain, draw, observation)."""
     observed = pointwise.observed
-    one_each = observed.isel(dict.fromkeys(observed.dims[1:], 0), drop=True)
-    return _over_draws(posterior, step, pointwise.log_likelihood, one_each, observed.size)
+    return _over_draws(posterior, 1, pointwise.log_likelihood, _one_each(observed), observed.size)
 
 
 def with_pointwise(
@@ -54,32 +54,46 @@ def with_pointwise(
     """
     posterior, observed = idata["posterior"].to_dataset(), pointwise.observed
     step = _step(posterior, pointwise) if step is None else check_integer("thinning", step)
-    rng, gaps = np.random.default_rng(seed), observed.isnull().to_numpy()
+    gaps = observed.isnull().to_numpy()
+    rng, seen = np.random.default_rng(seed), ~gaps.reshape(len(gaps), -1).all(axis=1)
 
     def replicate(draws: np.ndarray) -> np.ndarray:
-        values = pointwise.replicate(draws, rng)
-        return np.where(gaps, np.nan, values) if gaps.any() else values
+        values = pointwise.replicate(draws, rng)[:, seen]
+        return np.where(gaps[seen], np.nan, values) if gaps[seen].any() else values
 
+    def score(draws: np.ndarray) -> np.ndarray:
+        return pointwise.log_likelihood(draws)[:, seen]
+
+    observed = observed[seen]
     sampled = {
-        "log_likelihood": log_likelihood(posterior, pointwise, step),
-        "posterior_predictive": _over_draws(posterior, step, replicate, observed, observed.size),
+        "log_likelihood": _over_draws(posterior, step, score, _one_each(observed), gaps.size),
+        "posterior_predictive": _over_draws(posterior, step, replicate, observed, gaps.size),
     }
     groups = {name: node.to_dataset() for name, node in idata.children.items()}
+    flags = {
+        name: draws.astype(np.int8) for name, draws in posterior.items() if draws.dtype == bool
+    }
+    groups["posterior"] = posterior.assign(flags)  # ArviZ cannot summarise or plot booleans
     for name, values in sampled.items():
         groups[name] = values.to_dataset().assign_attrs(posterior.attrs, thinning=step)
     groups["observed_data"] = observed.to_dataset().assign_attrs(posterior.attrs)
     return xr.DataTree.from_dict(groups)
 
 
+def _one_each(observed: xr.DataArray) -> xr.DataArray:
+    return observed.isel(dict.fromkeys(observed.dims[1:], 0), drop=True)
+
+
 def _step(posterior: xr.Dataset, pointwise: Pointwise) -> int:
     n_chains, n_draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    room = max(_GROUP_ENTRIES / (pointwise.observed.size * pointwise.cost), _FEWEST_DRAWS)
-    step = int(min(np.ceil(n_chains * n_draws / room), max(n_chains * n_draws // _FEWEST_DRAWS, 1)))
+    total = n_chains * n_draws
+    excess = total * max(pointwise.observed.size / _GROUP_ENTRIES, pointwise.seconds / _SECONDS)
+    step = max(min(math.ceil(excess), total // _FEWEST_DRAWS), 1)
     if step > 1:
         warnings.warn(
-            f"This fit is large, so log_likelihood and posterior_predictive hold one draw in "
-            f"{step}: {-(-n_draws // step)} of each chain's {n_draws}. The posterior is whole. "
-            "Choose for yourself with to_arviz(thinning=...).",
+            f"To save memory and time, log_likelihood and posterior_predictive hold one draw in "
+            f"{step}: {math.ceil(n_draws / step)} of each chain's {n_draws}. The posterior is "
+            "whole. Choose for yourself with to_arviz(thinning=...).",
             stacklevel=4,
         )
     return step

@@ -42,14 +42,19 @@ class Verdict(NamedTuple):
     reasons: list[str]
 
 
-def weigh(checks: Sequence[Check], diagnostics: Diagnostics | None) -> Verdict:
-    """Return the verdict on a family's checks and, if there were chains, on their mixing."""
+def weigh(
+    checks: Sequence[Check], diagnostics: Diagnostics | None, has_draws: bool = False
+) -> Verdict:
+    """Return the verdict on a family's checks and, if there were chains, on their mixing.
+
+    Draws without diagnostics are those of a variational fit.
+    """
     failed = sorted((c for c in checks if not c.passed), key=lambda check: check.level != "poor")
     reasons = [check.advice for check in failed]
     if diagnostics is not None and not diagnostics.converged:
         reasons = [*diagnostics.problems, diagnostics.advice, *reasons]
         return Verdict("poor", "Do not rely on this yet: the chains have not mixed.", reasons)
-    reasons.append(_account(diagnostics))
+    reasons.append(_account(diagnostics, has_draws))
     if not failed:
         return Verdict("good", "The checks found no problem.", reasons)
     if failed[0].level == "poor":
@@ -77,8 +82,10 @@ def solver_check(model: Any) -> Check:
     return Check("duality gap", model.duality_gap_, model.converged_, advice, warned=True)
 
 
-def _account(diagnostics: Diagnostics | None) -> str:
+def _account(diagnostics: Diagnostics | None, has_draws: bool) -> str:
     """Say what the answer rests on, when the chains are not at fault."""
+    if diagnostics is None and has_draws:
+        return "The posterior is a variational approximation."
     if diagnostics is None:
         return "This fit is one best estimate. No posterior was sampled."
     if (table := diagnostics.table.dropna()).empty:

@@ -8,10 +8,12 @@ import xarray as xr
 
 from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.posterior.intervals import equal_tailed
+from bscc_models.posterior.pointwise import Pointwise
 from bscc_models.regions.change_points import change_points
 from bscc_models.regions.grouping import group_regions
-from bscc_models.regions.hierarchies import Denoised, arrange, sample_suitable, with_noise
+from bscc_models.regions.hierarchies import ROUTES, Denoised, arrange, sample_suitable, with_noise
 from bscc_models.regions.laws import inverse_link
+from bscc_models.regions.node_posterior import NodeReader
 from bscc_models.regions.observed import Signal, chain_order, choose_baseline, read_signal, varying
 from bscc_models.regions.summaries import name_draws, summarize_regions, watch_nodes
 from bscc_models.regions.tloho import TLoHo
@@ -134,7 +136,7 @@ class TLoHoDenoiser(TLoHo):
         """Return every draw of the signal, of shape (chain, draw, node), and signal if several."""
         self._draws()
         self._check_room_for(self.y_fit_.size, "The draws of every node")
-        draws = np.moveaxis(self._node_draws(slice(None)), -1, 1)
+        draws = np.moveaxis(self._node_reader()(slice(None)), -1, 1)
         return per_draw(self.idata_, draws, "signal", "node", self.row_ids_)
 
     def components(self) -> dict[str, np.ndarray]:
@@ -173,14 +175,6 @@ class TLoHoDenoiser(TLoHo):
     def posterior_predictive(self, n_replicates: int = 100) -> np.ndarray:
         """Simulate data at every node, (n_replicates, p, ...); a missing node gets exposure 1."""
         return self._denoised().replicate(*self._replicate_rows(n_replicates))
-
-    def log_likelihood(self) -> xr.DataArray:
-        """Return each observed node's log density given the others, (chain, draw, node)."""
-        fit, seen = self._denoised(), np.flatnonzero(self.exposure_)
-        self._check_room_for(len(seen), "The pointwise log-likelihood")
-        return per_draw(
-            self.idata_, fit.log_likelihood()[:, seen], "y", "node", self.row_ids_[seen]
-        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -228,8 +222,23 @@ class TLoHoDenoiser(TLoHo):
         signal = Signal(*data, self.covariate_names_, None)
         return Denoised.of(self.hierarchy_, idata, *arrange(signal, self.family, self.baseline_))
 
-    def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
-        return np.moveaxis(inverse_link(self.family, self._denoised().levels(nodes)), 1, -1)
+    def _node_reader(self) -> NodeReader:
+        fit = self._denoised()
+        return lambda nodes: np.moveaxis(inverse_link(self.family, fit.levels(nodes)), 1, -1)
+
+    def _pointwise(self) -> Pointwise:
+        fit, seen = self._denoised(), np.flatnonzero(self.exposure_)
+
+        def log_likelihood(draws: np.ndarray) -> np.ndarray:
+            terms = ROUTES[fit.hierarchy].log_likelihood(fit.idata, fit.data, draws)
+            return terms[:, fit.restoring][:, seen]
+
+        y = self.idata_["observed_data"]["y"][seen]
+        if self.family != "gaussian":
+            y = y.astype(np.int64)
+        elif self.hierarchy_ == "series":  # it has no density for a reading that it set aside
+            y = y.where(xr.DataArray(log_likelihood(np.arange(1))[0] != 0, dims="node"))
+        return Pointwise(y, log_likelihood, lambda draws, rng: fit.replicate(draws, rng)[:, seen])
 
     def _effect_draws(self) -> np.ndarray:
         """Return the draws of every covariate's effect, which is 0 for a constant one."""

@@ -16,10 +16,13 @@ from bscc_models.graphs.graph import Graph
 from bscc_models.inputs.ids import aligned
 from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.posterior.intervals import equal_tailed
+from bscc_models.posterior.pointwise import Pointwise
 from bscc_models.report.story import Story
 from bscc_models.validation import check_integer, check_memory, check_vector
 
 _BLOCK_ENTRIES = 4_000_000  # of the draws × nodes arrays that summaries are made from
+
+NodeReader = Callable[[slice | np.ndarray], np.ndarray]
 
 
 class NodePosterior(BayesianEstimator):
@@ -40,8 +43,8 @@ class NodePosterior(BayesianEstimator):
         return describe(self)
 
     @abstractmethod
-    def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
-        """Return those nodes' draws on the user's scale, (chain · draw, ..., nodes)."""
+    def _node_reader(self) -> NodeReader:
+        """Return what gives some nodes' draws on the user's scale, (chain · draw, ..., nodes)."""
 
     def _blocks(self, length: int) -> Iterator[slice]:
         sizes = self._draws()["posterior"].sizes
@@ -51,8 +54,8 @@ class NodePosterior(BayesianEstimator):
     def _over_nodes(self, statistic: Callable[[np.ndarray], Any]) -> np.ndarray:
         """Apply a statistic of the draws (axis 0) to every node (the last axis of the result)."""
         self._draws()
-        blocks = self._blocks(self.graph_.n_nodes)
-        return np.concatenate([statistic(self._node_draws(nodes)) for nodes in blocks], axis=-1)
+        read, blocks = self._node_reader(), self._blocks(self.graph_.n_nodes)
+        return np.concatenate([statistic(read(nodes)) for nodes in blocks], axis=-1)
 
     def _set(self, **results: Any) -> None:
         """Keep each result as a fitted attribute, under its name with a trailing underscore."""
@@ -106,7 +109,7 @@ class LinearPosterior(ScoreById, RegressorMixin, NodePosterior):
     def coef_draws(self) -> xr.DataArray:
         """Return every draw of the coefficients, of shape (chain, draw, feature)."""
         self._check_room_for(len(self._feature_names()), "The draws of every coefficient")
-        draws = self._node_draws(slice(None))
+        draws = self._node_reader()(slice(None))
         return per_draw(self.idata_, draws, "coef", "feature", self._feature_names())
 
     def predict(self, X: Any) -> np.ndarray:
@@ -127,17 +130,17 @@ class LinearPosterior(ScoreById, RegressorMixin, NodePosterior):
 
     def posterior_predictive(self, n_replicates: int = 100) -> np.ndarray:
         """Simulate the fitted rows' responses, of shape (n_replicates, n)."""
-        draws, rng = self._replicate_rows(n_replicates)
-        blocks = self._blocks(len(self.X_fit_))
-        means = np.hstack([self._mean_draws(self.X_fit_[rows])[draws] for rows in blocks])
-        return rng.normal(means, self._sigma()[draws])
+        return self._replicate(*self._replicate_rows(n_replicates))
 
-    def log_likelihood(self) -> xr.DataArray:
-        """Return the pointwise log-likelihood, of shape (chain, draw, row)."""
-        sigma = self._sigma()
-        self._check_room_for(len(self.y_fit_), "The pointwise log-likelihood")
-        values = norm.logpdf(self.y_fit_, self._mean_draws(self.X_fit_), sigma)
-        return per_draw(self.idata_, values, "y", "row", self.row_ids_)
+    def _pointwise(self) -> Pointwise:
+        def log_likelihood(draws: np.ndarray) -> np.ndarray:
+            means = self._mean_draws(self.X_fit_, draws)
+            return norm.logpdf(self.y_fit_, means, self._sigma()[draws])
+
+        return Pointwise(self.idata_["observed_data"]["y"], log_likelihood, self._replicate)
+
+    def _replicate(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(self._mean_draws(self.X_fit_, draws), self._sigma()[draws])
 
     def _read(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
         """Check the data, forget any earlier fit, and note names and ids."""
@@ -157,8 +160,9 @@ class LinearPosterior(ScoreById, RegressorMixin, NodePosterior):
     def _sigma(self) -> np.ndarray:
         return np.sqrt(pooled(self._draws(), "sigma2"))[:, None]
 
-    def _mean_draws(self, X: np.ndarray) -> np.ndarray:
-        """Return the draws of each row's expected response, of shape (chain · draw, rows)."""
-        start = pooled(self.idata_, "intercept")[:, None] if self.fit_intercept else 0.0
-        parts = (self._node_draws(nodes) @ X[:, nodes].T for nodes in self._blocks(X.shape[1]))
+    def _mean_draws(self, X: np.ndarray, draws: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """Return each row's expected response in some of the pooled draws, (draws, rows)."""
+        start = pooled(self.idata_, "intercept")[draws, None] if self.fit_intercept else 0.0
+        read = self._node_reader()
+        parts = (read(nodes)[draws] @ X[:, nodes].T for nodes in self._blocks(X.shape[1]))
         return np.asarray(sum(parts, start))

@@ -8,7 +8,7 @@ import numpy as np
 from bscc_models.graphs.convert import graph_or_chain
 from bscc_models.inputs.frames import columns_of
 from bscc_models.regions.misfit import regression_statistics
-from bscc_models.regions.node_posterior import LinearPosterior
+from bscc_models.regions.node_posterior import LinearPosterior, NodeReader
 from bscc_models.regions.observed import scale_design
 from bscc_models.regions.route import Sampled
 from bscc_models.regions.sampling import sample_regions
@@ -110,5 +110,5 @@ class TLoHoRegressor(LinearPosterior, TLoHo):
         )
         self._judge()
 
-    def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
-        return region_draws(self.idata_, nodes) / self.column_scales_[nodes]
+    def _node_reader(self) -> NodeReader:
+        return lambda nodes: region_draws(self.idata_, nodes) / self.column_scales_[nodes]

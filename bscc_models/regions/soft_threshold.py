@@ -12,7 +12,7 @@ from bscc_models.models.soft_threshold import FieldRegression, ridge_start, soft
 from bscc_models.posterior.idata import pooled, to_datatree
 from bscc_models.posterior.verdict import Check
 from bscc_models.regions.checks import MOST_DIVERGENCES, divergence_advice, field_checks
-from bscc_models.regions.node_posterior import LinearPosterior
+from bscc_models.regions.node_posterior import LinearPosterior, NodeReader
 from bscc_models.regions.observed import Design, scale_design
 from bscc_models.validation import check_memory
 from samplers.nuts import NUTSKernel
@@ -96,8 +96,8 @@ class SoftThresholdedGPRegressor(LinearPosterior):
     def _checks(self) -> list[Check]:
         return field_checks(self)
 
-    def _node_draws(self, nodes: slice | np.ndarray) -> np.ndarray:
-        return pooled(self.idata_, "coef")[:, nodes]
+    def _node_reader(self) -> NodeReader:
+        return lambda nodes: pooled(self.idata_, "coef")[:, nodes]
 
 
 def count_knots(points: np.ndarray, given: int | None, run: dict[str, Any]) -> int:

@@ -71,44 +71,16 @@ def _check_table(estimator: Any) -> dict[str, Any]:
 
 
 def _chain_sections(estimator: Any, story: Story) -> list[dict[str, Any]]:
-    """Return the sections on the sampler and on the fit to the data."""
-    posterior, table = estimator.idata_["posterior"], estimator.diagnostics_.table
-    extent = (
-        f"{counted(posterior.sizes['chain'], 'chain')} of "
-        f"{counted(posterior.sizes['draw'], 'draw')}"
-    )
-    sections = [
-        Section(
-            "Mixing",
-            f"From {extent}. R-hat compares the chains and should be near 1. The effective sample "
-            "size (ess) is how many independent draws they are worth. A long vector is judged by "
-            "its slowest entries.",
-            table=table.rename_axis("variable").reset_index(),
-        )
-    ]
+    """Return the sections on the draws and on the fit to the data. A guide has no mixing."""
+    posterior, diagnostics = estimator.idata_["posterior"], estimator.diagnostics_
     scalars = [name for name, draws in posterior.data_vars.items() if draws.ndim == 2]
+    checks = [] if diagnostics is None else [rendered(_mixing(posterior, diagnostics.table))]
     if scalars:
         summary = estimator.summary(scalars).filter(regex="mean|^sd|^eti").rename_axis("variable")
         text = "With 90% intervals (eti90), and the Monte Carlo error of each mean (mcse)."
-        sections.append(Section("Posterior summary", text, table=summary.reset_index()))
-    checks = [rendered(section) for section in sections]
-
-    moving = table.index[table["status"] != "constant"]
-    names = sorted(moving, key=lambda name: name not in scalars)[:_MOST_TRACES]
-
-    def draw_chains(figure: Figure) -> None:
-        grid = figure.subplots(len(names), 2, squeeze=False, width_ratios=(3, 2))
-        for name, (left, right) in zip(names, grid, strict=True):
-            plot_trace(estimator, name, left)
-            plot_rank(estimator, name, right)
-
-    if names:
-        text = (
-            "One colour a chain. Traces (left) should overlap and show no drift, and histograms "
-            "of ranks (right) should be flat."
-        )
-        image = picture(draw_chains, (7.5, 0.3 + 1.7 * len(names)))
-        checks.append({"title": "Trace and rank plots", "text": text, "image": image})
+        checks.append(rendered(Section("Posterior summary", text, table=summary.reset_index())))
+    if diagnostics is not None:
+        checks += _traces(estimator, diagnostics.table, scalars)
     if (predictive := story.predictive) is not None:
         check = Section(
             "Posterior predictive check",
@@ -119,6 +91,37 @@ def _chain_sections(estimator: Any, story: Story) -> list[dict[str, Any]]:
         )
         checks.append(rendered(check))
     return checks
+
+
+def _mixing(posterior: Any, table: pd.DataFrame) -> Section:
+    chains, draws = (counted(posterior.sizes[axis], axis) for axis in ("chain", "draw"))
+    text = (
+        f"From {chains} of {draws}. R-hat compares the chains and should be near 1. The effective "
+        "sample size (ess) is how many independent draws they are worth. A long vector is judged "
+        "by its slowest entries."
+    )
+    return Section("Mixing", text, table=table.rename_axis("variable").reset_index())
+
+
+def _traces(estimator: Any, table: pd.DataFrame, scalars: list[str]) -> list[dict[str, Any]]:
+    """Return the section of trace and rank plots, if any variable moves."""
+    moving = table.index[table["status"] != "constant"]
+    names = sorted(moving, key=lambda name: name not in scalars)[:_MOST_TRACES]
+    if not names:
+        return []
+
+    def draw_chains(figure: Figure) -> None:
+        grid = figure.subplots(len(names), 2, squeeze=False, width_ratios=(3, 2))
+        for name, (left, right) in zip(names, grid, strict=True):
+            plot_trace(estimator, name, left)
+            plot_rank(estimator, name, right)
+
+    text = (
+        "One colour a chain. Traces (left) should overlap and show no drift, and histograms "
+        "of ranks (right) should be flat."
+    )
+    image = picture(draw_chains, (7.5, 0.3 + 1.7 * len(names)))
+    return [{"title": "Trace and rank plots", "text": text, "image": image}]
 
 
 def rendered(section: Section) -> dict[str, Any]:
