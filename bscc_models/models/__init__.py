@@ -1,6 +1,7 @@
 """The zoo: every hierarchy as a plain NumPyro model function."""
 
 from bscc_models.models.clustering import convex_clustering, normalized_convex_clustering
+from bscc_models.models.diagram import plate_diagram
 from bscc_models.models.kinds import regions_of_kind
 from bscc_models.models.maps import map_model, noisy_regions
 from bscc_models.models.network import network_glm
@@ -19,6 +20,7 @@ __all__ = [
     "network_glm",
     "noisy_regions",
     "normalized_convex_clustering",
+    "plate_diagram",
     "regions_of_kind",
     "sample_precision",
     "segmented_glm",

@@ -11,9 +11,10 @@ from bscc_models.errors import InputError
 from bscc_models.models import problems
 from bscc_models.models.arguments import as_floats, table_on_graph
 from bscc_models.models.calls import also_takes
+from bscc_models.models.fused_prior import clustering_prior, simulate_fused
 from bscc_models.models.laws import FusedFactors, GraphNormal
 from bscc_models.models.scales import sample_precision
-from bscc_models.models.sites import derived, observe, plate, sample_array
+from bscc_models.models.sites import derived, is_predicting, observe, plate, sample_array
 from samplers.clustering import ClusteringProblem
 from samplers.scales import ScalePrior, scale_prior
 
@@ -27,8 +28,8 @@ def convex_clustering(
     prior: str | ScalePrior = "horseshoe",
     feature_prior: str | ScalePrior | None = "horseshoe",
     feature_weights: Any = 1.0,
-    edge_exponent: Any = 1.0,
-    feature_exponent: Any = 1.0,
+    edge_exponent: Any = None,
+    feature_exponent: Any = None,
     noise_freedom: Any = 1.0,
     noise_squares: Any = 0.01,
 ) -> None:
@@ -36,7 +37,7 @@ def convex_clustering(
 
     Each edge's difference of centres, and each column of them, has the factor
     (w/σ²)^(exponent/2) exp(-weight² w ‖·‖² / 2σ²), where w follows a shrinkage prior. Their product
-    is not normalised, so the prior has no ancestral draw; see `normalized_convex_clustering`.
+    is not normalised, so ``Predictive`` draws from the prior by a Gibbs chain.
     `samplers.ConvexClusteringGibbs` samples the model. It may also be called as
     ``convex_clustering(problem)``.
 
@@ -51,23 +52,29 @@ def convex_clustering(
     feature_weights : scalar or (p,)
         The paper's u.
     edge_exponent, feature_exponent : scalars, or (m,) and (p,)
-        By default the paper's. For real data use ``bscc_models.clustering_problem``, which
-        calibrates them to the table as the estimator does, and refuses an improper posterior.
+        The paper has 1 for both. By default an edge has p times its leverage, and a column the
+        number of components. ``bscc_models.clustering_problem`` calibrates them to the table, as
+        the estimator does, which real data need for columns to be selected.
     noise_freedom, noise_squares
         The paper's ν₀ and η₀: σ² ~ InverseGamma(ν₀/2, η₀/2).
     """
-    (pairs, weights, n), p = table_on_graph(graph, X, n_features)
-    q, r = jnp.full(len(pairs), edge_exponent, float), jnp.full(p, feature_exponent, float)
+    edges, p = table_on_graph(graph, X, n_features)
+    q, r = problems.clustering_exponents(edges, p, edge_exponent, feature_exponent)
+    (pairs, weights, n), u = edges, as_floats(feature_weights)
 
     sigma2 = sample_array("sigma2", dist.InverseGamma(noise_freedom / 2, noise_squares / 2))
-    edge = _precisions("edge", prior, q) / sigma2
-    log_scale, own = q @ jnp.log(edge), jnp.zeros(p)
-    if feature_prior is not None:
-        feature = _precisions("feature", feature_prior, r) / sigma2
-        log_scale, own = log_scale + r @ jnp.log(feature), as_floats(feature_weights) ** 2 * feature
-    remedy = "normalized_convex_clustering"
-    law = FusedFactors((n, p), pairs, weights**2 * edge, own, 0.0, log_scale, remedy)
-    centers = sample_array("centers", law)
+    if is_predicting():
+        given = edges, [prior, feature_prior], [q, r], u, jnp.sqrt(sigma2)
+        twin = "normalized_convex_clustering"
+        centers = simulate_fused("centers", lambda key: clustering_prior(key, *given), twin)
+    else:
+        edge = _precisions("edge", prior, q) / sigma2
+        log_scale, own = q @ jnp.log(edge), jnp.zeros(p)
+        if feature_prior is not None:
+            feature = _precisions("feature", feature_prior, r) / sigma2
+            log_scale, own = log_scale + r @ jnp.log(feature), u**2 * feature
+        law = FusedFactors((n, p), pairs, weights**2 * edge, own, 0.0, log_scale)
+        centers = sample_array("centers", law)
     with numpyro.plate("row", n):
         observe("X", dist.Normal(centers, jnp.sqrt(sigma2)), X, event_dim=1)
 
@@ -81,8 +88,8 @@ def normalized_convex_clustering(
     prior: str | ScalePrior = "horseshoe",
     feature_prior: str | ScalePrior = "horseshoe",
     feature_weights: Any = 1.0,
-    edge_exponent: Any = 1.0,
-    feature_exponent: Any = 1.0,
+    edge_exponent: Any = None,
+    feature_exponent: Any = None,
     noise_freedom: Any = 1.0,
     noise_squares: Any = 0.01,
 ) -> None:
@@ -94,15 +101,15 @@ def normalized_convex_clustering(
     """
     if feature_prior is None:
         raise InputError("Without a prior on the columns this model is flat; give a feature_prior.")
-    (pairs, weights, n), p = table_on_graph(graph, X, n_features)
-    q, r = jnp.full(len(pairs), edge_exponent, float), jnp.full(p, feature_exponent, float)
+    edges, p = table_on_graph(graph, X, n_features)
+    q, r = problems.clustering_exponents(edges, p, edge_exponent, feature_exponent)
+    (pairs, weights, n), u = edges, as_floats(feature_weights)
 
     sigma2 = sample_array("sigma2", dist.InverseGamma(noise_freedom / 2, noise_squares / 2))
     edge = weights**2 * _precisions("edge", prior, q) / sigma2
     with numpyro.plate("feature", p):
         feature = sample_precision("feature", scale_prior(feature_prior), r) / sigma2
-        own = as_floats(feature_weights) ** 2 * feature
-        columns = sample_array("columns", GraphNormal(n, pairs, edge, own[:, None]))
+        columns = sample_array("columns", GraphNormal(n, pairs, edge, (u**2 * feature)[:, None]))
     centers = derived("centers", columns.T)
     with numpyro.plate("row", n):
         observe("X", dist.Normal(centers, jnp.sqrt(sigma2)), X, event_dim=1)

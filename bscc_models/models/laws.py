@@ -137,13 +137,10 @@ class FusedFactors(dist.Distribution):
     Twice the log density is ``log_scale`` - Σ strength ‖x_i - x_j‖² - Σ own (x - loc)², where
     the first sum is over ``pairs`` and the second over cells. ``numpyro.factor`` would do the same,
     but it would count as an observation, and ``Predictive`` would ignore it.
-
-    ``remedy`` says what to use in place of a draw, which there is none of.
     """
 
     support = constraints.real_matrix
     pytree_data_fields = ("pairs", "strength", "own", "loc", "log_scale")
-    pytree_aux_fields = ("remedy",)
 
     def __init__(
         self,
@@ -153,16 +150,15 @@ class FusedFactors(dist.Distribution):
         own: Any,
         loc: Any,
         log_scale: Array,
-        remedy: str,
     ) -> None:
         self.pairs, self.strength, self.own, self.loc = pairs, strength, own, loc
-        self.log_scale, self.remedy = log_scale, remedy
+        self.log_scale = log_scale
         super().__init__(event_shape=shape)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         raise NotImplementedError(  # on which NumPyro's start-up falls back on a uniform draw
-            "This prior has no ancestral draw, because the edges' factors also weigh on their own "
-            f"scales. Give Predictive posterior draws, or simulate from {self.remedy}."
+            "Fused values have no ancestral draw, because the edges' factors also weigh on their "
+            "own scales. Simulate with numpyro.infer.Predictive, which draws them together."
         )
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:

@@ -10,9 +10,10 @@ from jax import Array
 from bscc_models.models import problems
 from bscc_models.models.arguments import as_floats, as_matrix, rows_on_graph
 from bscc_models.models.calls import also_takes
+from bscc_models.models.fused_prior import network_prior, simulate_fused
 from bscc_models.models.laws import FusedFactors, GraphNormal, poisson
 from bscc_models.models.scales import sample_precision
-from bscc_models.models.sites import derived, observe, plate, sample_array
+from bscc_models.models.sites import derived, is_predicting, observe, plate, sample_array
 from bscc_models.validation import check_choice
 from samplers.network.problem import NOISE_SCALE, NOISE_SHAPE, NetworkProblem
 from samplers.network.response import FAMILIES
@@ -55,8 +56,8 @@ def network_glm(
         Each row's node (by default its own), what is added to its η, and how often it counts.
     formulation : {"calibrated", "paper", "normalized"}
         "calibrated" gives an edge q = d times its leverage, and τ ~ HalfCauchy(``scale``).
-        "paper" has q = d and τ = ``scale``. Neither has an ancestral draw from the prior.
-        "normalized" has one: it is "calibrated" with the Gaussian's true normaliser in place of
+        "paper" has q = d and τ = ``scale``. ``Predictive`` draws their priors by a Gibbs chain.
+        "normalized" is ancestral: "calibrated" with the Gaussian's true normaliser in place of
         the powers of w, which is the same on a tree as the ridge fades. It has no Gibbs sampler.
     exponents : (m,), optional
         In place of the formulation's q.
@@ -71,22 +72,27 @@ def network_glm(
     (pairs, edge_weights, n_nodes), d = edges, design.shape[1]
     q = problems.edge_exponents(edges, d, formulation) if exponents is None else exponents
     q, ridge = jnp.full(len(pairs), q, float), jnp.full(n_nodes, ridge, float)
+    prior, centre = scale_prior(prior), jnp.full(d, centre, float)
+    learns_scale = formulation != "paper"
 
-    with plate("edge", len(pairs)):
-        precision = sample_precision("edge", scale_prior(prior), q)
-    tau = scale if formulation == "paper" else sample_array("tau", dist.HalfCauchy(scale))
-    precision, centre = precision / tau**2, jnp.full(d, centre, float)
-    strength = edge_weights**2 * precision
-    if formulation == "normalized":
-        with numpyro.plate("term", d):
-            fields = GraphNormal(n_nodes, pairs, strength, ridge, centre[:, None])
-            columns = sample_array("columns", fields)
-        coef = derived("coef", columns.T)
+    if is_predicting() and formulation != "normalized":
+        given = edges, prior, q, scale, learns_scale, ridge, centre
+        twin = "formulation='normalized'"
+        coef = simulate_fused("coef", lambda key: network_prior(key, *given), twin)
     else:
-        log_scale = q @ jnp.log(precision) + d * jnp.log(ridge / (2 * jnp.pi)).sum()
-        remedy = "formulation='normalized'"
-        law = FusedFactors((n_nodes, d), pairs, strength, ridge[:, None], centre, log_scale, remedy)
-        coef = sample_array("coef", law)
+        with plate("edge", len(pairs)):
+            precision = sample_precision("edge", prior, q)
+        precision /= (sample_array("tau", dist.HalfCauchy(scale)) if learns_scale else scale) ** 2
+        strength = edge_weights**2 * precision
+        if formulation == "normalized":
+            with numpyro.plate("term", d):
+                fields = GraphNormal(n_nodes, pairs, strength, ridge, centre[:, None])
+                columns = sample_array("columns", fields)
+            coef = derived("coef", columns.T)
+        else:
+            log_scale = q @ jnp.log(precision) + d * jnp.log(ridge / (2 * jnp.pi)).sum()
+            law = FusedFactors((n_nodes, d), pairs, strength, ridge[:, None], centre, log_scale)
+            coef = sample_array("coef", law)
 
     eta = as_floats(offset) + jnp.sum(design * coef[nodes], axis=1)
     observe_rows(family, eta, y, weights, noise)

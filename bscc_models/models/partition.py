@@ -4,13 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
 from bscc_models.errors import InputError
 from bscc_models.models.arguments import as_topology
+from bscc_models.models.sites import each_draw
 from samplers.forest.prior import log_cut_probabilities, log_partition_probability, random_partition
 
 
@@ -41,8 +41,7 @@ class ForestPartition(dist.Distribution):
             n_cuts = jax.random.categorical(count_key, log_cut_probabilities(self.graph, self.c))
             return random_partition(partition_key, self.graph, n_cuts)[2]
 
-        draws = jax.lax.map(one, jax.random.split(key, int(np.prod(sample_shape))))
-        return draws.reshape(*sample_shape, -1)
+        return each_draw(key, sample_shape, one)
 
     def log_prob(self, value: Array) -> Array:  # type: ignore[override]
         def one(labels: Array) -> Array:
@@ -72,8 +71,7 @@ class TiltedPartition(ForestPartition):
             start = key, jnp.zeros(self.event_shape, jnp.int32), jnp.array(True)
             return jax.lax.while_loop(lambda search: search[2], attempt, start)[1]
 
-        draws = jax.lax.map(one, jax.random.split(key, int(np.prod(sample_shape))))
-        return draws.reshape(*sample_shape, -1)
+        return each_draw(key, sample_shape, one)
 
     def log_prob(self, value: Array) -> Array:  # type: ignore[override]
         tilt = jnp.vectorize(self.log_tilt, signature="(p)->()")(jnp.asarray(value, jnp.int32))

@@ -7,6 +7,7 @@ arguments, and refuses what the kernel does not sample.
 from dataclasses import fields, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -95,7 +96,7 @@ def unpack_clustering(problem: ClusteringProblem, observe: bool = True) -> dict[
     """Return the arguments of ``convex_clustering`` and of its normalised twin."""
     edges, features, (n, p) = problem.edges, problem.features, problem.X.shape
     X = problem.X if problem.observed is None else jnp.where(problem.observed, problem.X, jnp.nan)
-    columns: dict[str, Any] = {"feature_prior": None}
+    columns: dict[str, Any] = {"feature_prior": None, "feature_exponent": 0.0}
     if features is not None:
         columns = {"feature_prior": features.prior, "feature_weights": features.weight}
         columns["feature_exponent"] = features.exponent
@@ -113,23 +114,26 @@ def unpack_clustering(problem: ClusteringProblem, observe: bool = True) -> dict[
 def pack_clustering(given: Any) -> ClusteringProblem:
     """Return the problem of `ConvexClusteringGibbs`."""
     X = _data("X", given.X, ndim=2)
-    (pairs, weights, n), p = table_on_graph(given.graph, given.X, None)
+    graph, p = table_on_graph(given.graph, given.X, None)
+    with jax.enable_x64(True):
+        q, r = clustering_exponents(graph, p, given.edge_exponent, given.feature_exponent)
 
-    def factors(name: str, prior: Any, exponent: Any, weight: Any, size: int) -> Factors:
+    def factors(name: str, prior: Any, exponent: Any, weight: Any) -> Factors:
+        size = len(exponent)
         arrays: Any = _each(f"{name}_exponent", exponent, size), weight, np.ones(size)
         return Factors(scale_prior(prior), *arrays)
 
     features = None
     if given.feature_prior is not None:
         weight = _each("feature_weights", given.feature_weights, p)
-        features = factors("feature", given.feature_prior, given.feature_exponent, weight, p)
+        features = factors("feature", given.feature_prior, r, weight)
     arrays: dict[str, Any] = {
         "X": np.nan_to_num(X),
         "observed": ~np.isnan(X) if np.isnan(X).any() else None,
         **{name: _positive(name, vars(given)[name]) for name in ("noise_freedom", "noise_squares")},
     }
-    edges = factors("edge", given.prior, given.edge_exponent, weights, len(pairs))
-    return ClusteringProblem(layout=lay_out(pairs, n), edges=edges, features=features, **arrays)
+    edges, layout = factors("edge", given.prior, q, graph.weights), lay_out(graph.pairs, len(X))
+    return ClusteringProblem(layout=layout, edges=edges, features=features, **arrays)
 
 
 def unpack_network(problem: NetworkProblem) -> dict[str, Any]:
@@ -180,6 +184,16 @@ def edge_exponents(edges: Edges, d: int, formulation: str) -> np.ndarray:
     return network_problem(
         blank, blank[:, 0], edges.pairs, weights=edges.weights, formulation=chosen
     ).exponents
+
+
+def clustering_exponents(edges: Edges, p: int, edge: Any, feature: Any) -> list[Any]:
+    """Return the edges' and the columns' exponents. By default each dimension counts once."""
+    if edge is None or feature is None:
+        shares = edge_exponents(edges, 1, "calibrated")
+        edge = p * shares if edge is None else edge
+        feature = edges.n_nodes - shares.sum() if feature is None else feature
+    with jax.ensure_compile_time_eval():
+        return [jnp.full(len(edges.pairs), edge, float), jnp.full(p, feature, float)]
 
 
 def unpack_kind(problem: RegionProblem, capacity: int | None = None) -> dict[str, Any]:

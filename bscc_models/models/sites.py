@@ -1,8 +1,11 @@
 """Sample statements and plates that the zoo's models share."""
 
+import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
@@ -17,13 +20,23 @@ def sample_array(name: str, law: dist.Distribution) -> Array:
     return jnp.asarray(numpyro.sample(name, law))
 
 
+def is_predicting() -> bool:
+    """Tell whether the model runs under ``Predictive``, which masks all of it."""
+    return numpyro.get_mask() is False
+
+
 def is_simulated(y: Any) -> bool:
     """Tell whether the data are to be drawn: if there are none, and always under ``Predictive``.
 
-    ``Predictive`` masks the whole model. It would otherwise hand back the data that it was given,
-    and a predictive check would look perfect.
+    It would otherwise hand back the data that it was given, and a check would look perfect.
     """
-    return y is None or numpyro.get_mask() is False
+    return y is None or is_predicting()
+
+
+def each_draw(key: Array, shape: tuple[int, ...], draw: Callable[[Array], Array]) -> Array:
+    """Stack independent draws in the given shape."""
+    draws = jax.lax.map(draw, jax.random.split(key, math.prod(shape)))
+    return draws.reshape(*shape, *draws.shape[1:])
 
 
 def observe(
@@ -48,7 +61,7 @@ def derived(name: str, value: Array) -> Array:
     A kernel reports such a site in place of those that it is made from, and ``Predictive`` would
     otherwise make it afresh from their priors.
     """
-    if numpyro.get_mask() is False:
+    if is_predicting():
         return sample_array(name, dist.Delta(value, validate_args=False))
     return jnp.asarray(numpyro.deterministic(name, value))
 

@@ -16,6 +16,7 @@ _TERMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "binder": np.square,
     "vi": lambda share: xlogy(share, share),
 }
+_COUNTED_AT_ONCE = 100_000
 LOSSES = tuple(_TERMS)
 _MOST_DRAWS = 400
 _SEARCH_BUDGET = 1e8  # candidates × draws × distinct nodes
@@ -94,9 +95,15 @@ def _distinct_nodes(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _tables(labels: np.ndarray, draws: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """Cross-tabulate one partition with each draw: (n_draws, its clusters, theirs)."""
     rows, columns = int(labels.max()) + 1, int(draws.max()) + 1
-    cells = labels.astype(np.int64) * columns
-    tables = [np.bincount(cells + draw, weights, rows * columns) for draw in draws]
-    return np.reshape(tables, (-1, rows, columns))
+    cells, size = labels.astype(np.int64) * columns, rows * columns
+
+    def count(block: np.ndarray) -> np.ndarray:
+        codes = cells + block + size * np.arange(len(block))[:, None]
+        tiled = None if weights is None else np.tile(weights, len(block))
+        return np.bincount(codes.ravel(), tiled, size * len(block))
+
+    blocks = np.array_split(draws, min(draws.size // _COUNTED_AT_ONCE + 1, len(draws)))
+    return np.concatenate([*map(count, blocks)]).reshape(-1, rows, columns)
 
 
 def _votes(labels: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from tests.samplers.forest.test_forests import assert_frequencies
 from tests.samplers.tloho.enumeration import GRAPHS, partition_prior
 
 KEY, N = jax.random.key(0), 4000
-NOT_ANCESTRAL = {"convex_clustering": "normalized_convex_clustering", "network_glm": "'normalized'"}
+BY_CHAIN = {"convex_clustering", "network_glm"}
 EXPORTED = [getattr(samplers, name) for name in samplers.__all__]
 KERNELS = {type(entry.kernel) for entry in ZOO.values() if entry.kernel} | {
     each for each in EXPORTED if isinstance(each, type) and issubclass(each, SweepKernel)
@@ -26,21 +26,21 @@ KERNELS = {type(entry.kernel) for entry in ZOO.values() if entry.kernel} | {
 
 
 @pytest.mark.parametrize("name", ZOO)
-def test_a_model_simulates_from_its_prior_or_says_what_does(name):
+def test_a_model_simulates_from_its_prior_or_says_what_to_set(name):
     entry = ZOO[name]
 
     def simulate():
         return Predictive(entry.model, num_samples=3)(KEY, *entry.given, **entry.options)
 
-    if name in NOT_ANCESTRAL:
-        with pytest.raises(NotImplementedError, match=NOT_ANCESTRAL[name]):
+    if name in BY_CHAIN:
+        with pytest.raises(ValueError, match="enable_x64"):
             jax.eval_shape(simulate)
     else:
         assert jax.eval_shape(simulate)[entry.observed].shape == (3, *entry.data.shape)
 
 
 def test_the_table_has_every_model():
-    others = {"ForestPartition", "map_model", "sample_precision", "series_sites"}
+    others = {"ForestPartition", "map_model", "plate_diagram", "sample_precision", "series_sites"}
     assert {entry.model.__name__ for entry in ZOO.values()} == set(models.__all__) - others
 
 
