@@ -14,15 +14,13 @@ import pandas as pd
 from bscc_models._wording import counted, listing, suggestion
 from bscc_models.errors import InputError
 from bscc_models.tables import dates, numbers
-from bscc_models.tables.columns import NumberReader, holds_ids, is_constant, is_counter
+from bscc_models.tables.columns import NumberReader
 from bscc_models.tables.formats import read_grid
 from bscc_models.tables.layout import Grid, transposed
-from bscc_models.tables.numbers import as_text
 from bscc_models.tables.options import ReadOptions
+from bscc_models.tables.roles import Column, choose_features, find_ids
 from bscc_models.tables.text import naming
 from bscc_models.validation import check_choice
-
-_CLASS_NAME = re.compile(r"labels?|class|cluster|target|group", re.IGNORECASE)
 
 
 def read_table(path: str | Path, options: ReadOptions | None = None, **settings: Any) -> "Table":
@@ -128,23 +126,13 @@ class Table:
 
     def is_numeric(self, name: str) -> bool:
         """Whether a column holds numbers, perhaps with some missing or mistyped."""
-        name = self.resolve(name)
-        # Two numbers do as well as two levels, and a response keeps its 0 and 1.
-        if name in self.categorical or (
-            name in self._grid.categorical and self.text(name).nunique() > 2
-        ):
-            return False
+        column = self._column(self.resolve(name))
         with naming(self.path):
-            return self._parse(name, required=False) is not None
+            return column.is_numeric()
 
     def is_date(self, name: str) -> bool:
         """Whether a column holds dates or times: written out, or as numbers named like a date."""
-        name = self.resolve(name)
-        cells = self._cells[name]
-        is_plain = cells.dtype != object or numbers.parse_plain(cells[:50]) is not None
-        if is_plain and not (dates.is_date_name(name) or dates.is_time_name(name)):
-            return False
-        return name not in self.categorical and dates.are_dates(name, self._written(name))
+        return self._column(self.resolve(name)).is_date()
 
     def dates(self, name: str) -> pd.Series:
         """Return a complete column of dates or times, indexed by id."""
@@ -184,7 +172,8 @@ class Table:
     def mixed(self, names: Iterable[str], *, allow_missing: bool = False) -> pd.DataFrame:
         """Return columns, indexed by id: floats, dates, and text as categories."""
         names = list(map(self.resolve, names))
-        timed = list(filter(self._should_be_dates, names))
+        with naming(self.path):
+            timed = [name for name in names if self._column(name).should_be_dates()]
         frame = self.numeric(
             (name for name in names if name not in timed and self.is_numeric(name)),
             allow_missing=allow_missing,
@@ -222,30 +211,10 @@ class Table:
         """
         free = self.unused(exclude)
         levels = [name for name in free if categories and name in self.categorical]
-        columns, left_out = {}, dict[str, list[str]]()
         with naming(self.path):
-            for name in (name for name in free if name not in levels):
-                if isinstance(found := self._measurements(name, keep_constant), str):
-                    left_out.setdefault(found, []).append(name)
-                else:
-                    columns[name] = found
-            advice = {"text": " --categorical takes text as categories."} if categories else {}
-            reasons = [
-                f"Left out as {why}: {listing(names, 8)}.{advice.get(why, '')}"
-                for why, names in left_out.items()
-            ]
-            if not columns and not levels:
-                raise InputError(" ".join(["No column of varying numbers is left.", *reasons]))
-            for reason in reasons:
-                self._note(reason)
-            for name, values in columns.items():
-                says_when = dates.is_date_name(name) or dates.is_time_name(name)
-                if (
-                    says_when
-                    or _CLASS_NAME.fullmatch(name)
-                    or (len(self) > 9 and is_counter(values))
-                ):
-                    self._note(f"{name!r} is used as a feature. If it is none, --ignore it.")
+            columns, notes = choose_features([*map(self._column, free)], keep_constant, categories)
+            for note in notes:
+                self._note(note)
             frame = self._frame(columns, allow_missing)
         for name in levels:
             frame[name] = self.levels(name, allow_missing=allow_missing).array
@@ -272,12 +241,18 @@ class Table:
     def _index(self) -> pd.Index:
         return pd.Index(self.ids, name="id", dtype=object)
 
+    def _column(self, name: str) -> Column:
+        return Column(
+            name,
+            self._cells[name],
+            is_index=name == "row names" or (self._grid.indexed and name == self.names[0]),
+            is_declared=name in self.categorical,
+            is_coded=name in self._grid.categorical,
+            parse=lambda: self._parse(name, required=False),
+        )
+
     def _written(self, name: str) -> np.ndarray:
-        """Return a column's text, without the guards that keep it text in a spreadsheet."""
-        guard = re.compile(r"""="(.*)"|'([-=+@].*)""", re.DOTALL)
-        cells = (c if isinstance(c, str) else as_text(c) for c in self._cells[name].tolist())
-        bare = [m[m.lastindex or 0] if (m := guard.fullmatch(cell)) else cell for cell in cells]
-        return np.array(bare, dtype=object)
+        return self._column(name).written()
 
     def _unique_names(self) -> list[str]:
         written = self._grid.names or [""] * len(self._grid.columns)
@@ -293,19 +268,8 @@ class Table:
         return names
 
     def _find_ids(self) -> str | None:
-        """Choose the column that names the rows: one named like an id before unnamed row names."""
-        candidates = list(filter(self._holds_ids, self.names))
-        candidates.sort(key=lambda name: self._is_index(name) or name.startswith("Unnamed"))
-        for name in [self.names[0], *(name for name in self.names if _fold(name) == "name")]:
-            written = self._cells[name].dtype == object and len(self.names) > 1
-            is_text = written and not any(map(numbers.is_number, self._cells[name]))
-            if is_text or (len(self.names) > 1 and self.is_date(name)):
-                candidates.append(name)
-        for name in candidates:
-            cells = self._written(name)
-            if name not in self.categorical and len(set(cells)) == len(cells) and all(cells):
-                return name
-        return None
+        columns = [self._column(name) for name in self.names]
+        return find_ids(columns, [each for each in columns if _fold(each.name) == "name"])
 
     def _complete(self, column: pd.Series) -> pd.Series:
         if column.isna().any():
@@ -314,34 +278,6 @@ class Table:
                 f"{self.place(int(column.isna().argmax()))}. Fill it in or remove the row."
             )
         return column
-
-    def _should_be_dates(self, name: str) -> bool:
-        """Dates in an unknown spelling must not pass for categories."""
-        if self.is_date(name):
-            return True
-        if name in self.categorical or not dates.is_date_name(name) or self.is_numeric(name):
-            return False
-        return bool(self.text(name).dropna().str.contains(r"\d\d").all())
-
-    def _is_index(self, name: str) -> bool:
-        return name == "row names" or (self._grid.indexed and name == self.names[0])
-
-    def _holds_ids(self, name: str) -> bool:
-        return self._is_index(name) or holds_ids(name, self._cells[name])
-
-    def _measurements(self, name: str, keep_constant: bool) -> np.ndarray | str:
-        """Return a column's numbers, or the reason why it is no feature."""
-        if name in self.categorical:
-            return "categories"
-        if self.is_date(name):
-            return "dates"
-        if self._holds_ids(name):
-            return "ids"
-        if name in self._grid.categorical or (values := self._parse(name, required=False)) is None:
-            return "text"
-        if np.isnan(values).all():
-            return "empty"
-        return "constant" if len(self) > 1 and not keep_constant and is_constant(values) else values
 
     def _parse(self, name: str, *, required: bool) -> np.ndarray | None:
         return self._numbers.read(name, self._cells[name], required=required)
