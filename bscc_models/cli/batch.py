@@ -8,6 +8,7 @@ from typer import Argument, Exit, Option
 
 from bscc_models._wording import counted
 from bscc_models.cli.messages import relaying_warnings, say, show
+from bscc_models.cli.options import SWEEP_HELP
 
 if TYPE_CHECKING:
     from bscc_models.batch.study import Study
@@ -44,6 +45,7 @@ def run(
     refit_old: Annotated[
         bool, Option("--refit-old", help="Fit again what another version of bscc-models made.")
     ] = False,
+    sweep: Annotated[str | None, Option(metavar="NAME", help=SWEEP_HELP)] = None,
 ) -> None:
     """Run a batch of fits: data sets by estimators by grid points by replicates.
 
@@ -77,6 +79,7 @@ def run(
             replicates=replicates,
             data_dir=data_dir,
             device=device,
+            sweep=sweep,
             n_jobs=jobs,
             scheduler=scheduler,
             update=update,

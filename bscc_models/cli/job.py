@@ -60,10 +60,12 @@ class Job:
         self._show_notes()
         if hasattr(estimator, "progress_bar"):
             estimator.progress_bar = sys.stderr.isatty() and not self._output.quiet
-        device = self._output.device
+        device, sweep = self._output.device, self._output.sweep
         with (
             relaying_warnings(self._warnings),
-            bscc_models.execution(device) if device else nullcontext(),
+            bscc_models.execution(device, sweep=sweep or "auto")
+            if device or sweep
+            else nullcontext(),
         ):
             estimator.fit(*data, **options)
         return model

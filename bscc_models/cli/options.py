@@ -27,6 +27,7 @@ GRAPH_HELP = (
     "name, #FIELD names a map's id attribute, #rook parts areas that share only a corner, "
     "#distances or #weights says what the numbers on edges are, and #position ignores the ids."
 )
+SWEEP_HELP = "scalar or array: T-LoHo's sweep; by default array on a GPU."
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Output:
     device: Annotated[
         str | None, Option(metavar="NAME", help="cpu, gpu or gpu:1; by default JAX chooses.")
     ] = None
+    sweep: Annotated[str | None, Option(metavar="NAME", help=SWEEP_HELP)] = None
 
 
 @dataclass(frozen=True)

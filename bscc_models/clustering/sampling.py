@@ -62,7 +62,7 @@ def sample(
         ConvexClusteringGibbs(), problem.padded(), keep=keep, average=["centers"], **settings
     )
     parts = {"sigma2": (), "edge_precision": (real,), "feature_precision": cells[1:]}
-    draws = {name: chains.draws[name][..., *parts.get(name, cells)] for name in keep}
+    draws = {name: chains.draws[name][:, :, *parts.get(name, cells)] for name in keep}
     centers = chains.means["centers"].mean(axis=0)[cells]
     if weighted:
         flat = {name: np.concatenate(each) for name, each in draws.items()}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from scipy.linalg import eigh, eigh_tridiagonal
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from bscc_models.graphs.graph import Graph
 from samplers.gaussian.layout import Layout, lay_out, squared_differences
@@ -100,14 +101,21 @@ class Decomposed(Spectrum):
 
 
 class Probed(Spectrum):
-    """Lanczos quadrature for traces and quadratic forms, and random draws for leverages."""
+    """Lanczos quadrature for traces and quadratic forms, and random draws for leverages.
+
+    The time goes into fetching each row's neighbours, so the rows are renumbered to bring those
+    close together in memory.
+    """
 
     def __init__(self, X: np.ndarray, graph: Graph, w: np.ndarray) -> None:
-        self.X, self.w, self.edges = X, w, graph.edges
+        laplacian = graph.laplacian(w)
+        order = reverse_cuthill_mckee(laplacian, symmetric_mode=True)
+        self.places = np.argsort(order)
+        self.X, self.w, self.edges = X[order], w, self.places[graph.edges]
         self.size, n_edges = padded_size(len(X), 1), padded_size(len(w), 1)
-        self.padded = lay_out(pad(graph.edges, n_edges), self.size), pad(w, n_edges)
+        self.padded = lay_out(pad(self.edges, n_edges), self.size), pad(w, n_edges)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(X), _TRACE_PROBES))
-        nodes, masses = _lanczos_rules(graph.laplacian(w), np.hstack([signs, X]))
+        nodes, masses = _lanczos_rules(laplacian[order][:, order], np.hstack([signs, self.X]))
         self.nodes, self.masses = nodes[:_TRACE_PROBES].ravel(), masses[:_TRACE_PROBES].ravel()
         self.masses = self.masses / _TRACE_PROBES
         self.column_nodes, self.column_masses = nodes[_TRACE_PROBES:], masses[_TRACE_PROBES:]
@@ -117,10 +125,10 @@ class Probed(Spectrum):
         return np.einsum("jk,jkv->jv", self.column_masses, kept)
 
     def centers(self, v: np.ndarray) -> np.ndarray:
-        (n, p), width = self.X.shape, padded_size(len(v), 1)
+        width = padded_size(len(v), 1)
         with jax.enable_x64(True):
             solved = _solve(*self.padded, 1 + pad(v, width), pad(self.X, self.size, width))
-        return np.asarray(solved)[:n, :p]
+        return np.asarray(solved)[self.places, : len(v)]
 
     def edge_leverages(self, v: np.ndarray) -> Leverages:
         """Probe columns in proportion to their leverage, and match the totals to the traces."""
@@ -202,11 +210,12 @@ def _lanczos_rules(matrix: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, 
     vector, before, link = starts / norms, np.zeros_like(starts), np.zeros_like(norms)
     diagonal, links = [], []
     for _ in range(_LANCZOS_STEPS):
-        image = matrix @ vector - link * before
+        image = matrix @ vector
+        image -= np.multiply(link, before, out=before)
         diagonal.append(np.einsum("ij,ij->j", vector, image))
-        image -= diagonal[-1] * vector
+        image -= np.multiply(diagonal[-1], vector, out=before)
         link = np.sqrt(np.einsum("ij,ij->j", image, image))
-        before, vector = vector, image / np.maximum(link, 1e-300)
+        before, vector = vector, np.divide(image, np.maximum(link, 1e-300), out=image)
         links.append(link)
     pairs = zip(np.transpose(diagonal), np.transpose(links[:-1]), strict=True)
     rules = [eigh_tridiagonal(*pair, lapack_driver="stev") for pair in pairs]

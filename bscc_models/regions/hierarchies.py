@@ -111,16 +111,6 @@ class Denoised(NamedTuple):
         parts = self._parts(nodes)
         return {n: np.broadcast_to(p, parts["regions"].shape).mean(0) for n, p in parts.items()}
 
-    def log_likelihood(self) -> np.ndarray:
-        """Return each node's log density given the others, (chain · draw, p)."""
-        rows = np.arange(self._n_draws)
-        blocks = np.array_split(
-            rows, min(len(rows) * self.data.y.size // _BLOCK_ENTRIES + 1, len(rows))
-        )
-        route = ROUTES[self.hierarchy]
-        values = [route.log_likelihood(self.idata, self.data, block) for block in blocks]
-        return np.concatenate(values)[:, self.restoring]
-
     def replicate(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Simulate data from some of the pooled draws."""
         return ROUTES[self.hierarchy].replicate(self.idata, self.data, rows, rng)[:, self.restoring]

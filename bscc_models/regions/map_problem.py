@@ -82,7 +82,7 @@ def prepare(data: Observations, settings: Settings) -> Prepared:
     problem = MapProblem(layout, family, design, _noise_prior(data, settings), suspects, prior)  # type: ignore[arg-type]
     # Room for the harmonics of any graph of the padded size, so that all of them share a shape.
     room = 0 if is_plain else harmonic_count(padded_size(graph.n_nodes))
-    width = len(first) + np.count_nonzero(fixed) + room
+    width = len(first) + int(np.count_nonzero(fixed)) + room
     problem = problem.padded(n_columns=-(-width // _COLUMN_BLOCK) * _COLUMN_BLOCK)
     return Prepared(problem, scaling, scales, basis, stray)
 
