@@ -2,13 +2,13 @@
 
 from collections import Counter
 
-import jax
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 from bscc_models import BayesianConvexClustering, Graph, TLoHoDenoiser, TLoHoRegressor
 from samplers.padding import padded_size
+from tests.checks import counting_compilations
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::bscc_models.errors.ConvergenceWarning"),
@@ -21,19 +21,8 @@ LATTICES = [(9, 9), (10, 10), (8, 15), (11, 13), (12, 14), (14, 14), (13, 17), (
 
 @pytest.fixture
 def compiled():
-    """Count how often each function is compiled, or loaded from the cache on disk."""
-    counts = Counter()
-
-    def note(event, seconds, fun_name="", **_):
-        if event.endswith("backend_compile_duration"):
-            counts[fun_name] += 1
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    jax.jit(lambda x: x + 1)(0)
-    assert counts.total() == 1
-    counts.clear()
-    yield counts
-    jax.monitoring.unregister_event_duration_listener(note)
+    with counting_compilations() as names:
+        yield names
 
 
 def step(n, rng):
@@ -41,7 +30,8 @@ def step(n, rng):
 
 
 def assert_at_most(times, compiled):
-    assert max(compiled.values(), default=0) <= times, compiled
+    """No function may compile more often. Earlier tests may have compiled it already."""
+    assert {name: n for name, n in Counter(compiled).items() if n > times} == {}
 
 
 @pytest.mark.slow
