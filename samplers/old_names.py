@@ -54,6 +54,12 @@ MOVED = {
     "bscc_models.posterior.clusters.path": "bscc_models.clustering.path",
     "bscc_models.posterior.clusters.relevance": "bscc_models.clustering.relevance",
     "bscc_models.posterior.network": "bscc_models.segments.sampling",
+    "bscc_models.posterior.network:pointwise_log_likelihood": (
+        "bscc_models.segments.likelihood:pointwise_log_likelihood"
+    ),
+    "bscc_models.posterior.network:row_predictors": (
+        "bscc_models.segments.likelihood:row_predictors"
+    ),
     "bscc_models.pricing": "bscc_models.segments.pricing",
     "bscc_models.report.canvas": "bscc_models.regions.canvas",
     "bscc_models.report.cluster_plots": "bscc_models.clustering.plots",

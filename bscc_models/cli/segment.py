@@ -33,7 +33,8 @@ def segment(
         str,
         Option(
             metavar="NAME",
-            help="iwls, admm, gibbs (intervals), or forest (few segments, with their uncertainty).",
+            help="iwls, admm, gibbs (intervals), svi (intervals for large tables), or forest (few "
+            "segments, with their uncertainty).",
         ),
     ] = "iwls",
     adaptive: Annotated[bool, Option(help="Spare the jumps between segments.")] = True,

@@ -117,7 +117,9 @@ def _error_of_sum(terms: pd.Series) -> float:
 
 def _caveat(fit: Any, row: dict[str, Any], is_best: bool, n: int) -> str:
     caveats = []
-    if not fit.diagnostics_.converged:
+    if fit.diagnostics_ is None:
+        caveats.append("its draws are from a variational approximation")
+    elif not fit.diagnostics_.converged:
         caveats.append("its chains have not mixed")
     if row["unreliable"]:
         caveats.append(f"{row['unreliable']} of {n} terms are unreliable, so elpd is optimistic")

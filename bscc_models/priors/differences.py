@@ -26,7 +26,7 @@ from bscc_models.priors.sites import (
 from samplers.blocks.fused import RESOLUTION, Columns, FusedBlock, FusedGraph
 from samplers.float64 import require_float64
 from samplers.gaussian.banded import Band
-from samplers.network.problem import _leverages
+from samplers.gaussian.resistances import tree_shares
 from samplers.random import normal
 from samplers.random.rejection import until_accepted
 from samplers.scales import ScalePrior
@@ -188,9 +188,7 @@ def _fused_graph(n_nodes: int, edges: np.ndarray, weights: np.ndarray) -> FusedG
     if not len(edges):
         raise InputError("The graph has no edges, so there is nothing to fuse. Give one that has.")
     links = sparse.csr_array((weights**2, edges.T), (n_nodes, n_nodes))
-    n_components, components = connected_components(links, directed=False)
-    shares = np.ones(len(edges))
-    if len(edges) > n_nodes - n_components:
-        shares = _leverages(links, edges, weights, components)
+    components = connected_components(links, directed=False)[1]
+    shares = tree_shares(edges, weights**2, components)
     arrays: Any = edges, weights, shares, components, np.bincount(components)
     return FusedGraph(*arrays, Band.of(edges, n_nodes))  # type: ignore[call-arg]

@@ -88,7 +88,7 @@ def sample_precisions(name: str, law: "Precisions") -> Array:
 
 
 class Precisions(dist.Distribution):
-    """The precisions of factors of ``q`` dimensions, with the auxiliary variables integrated out."""
+    """The precisions of factors of ``q`` dimensions, with auxiliary variables integrated out."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.independent(constraints.positive, 1)

@@ -12,7 +12,7 @@ from bscc_models.validation import check_choice, check_integer, check_number, ch
 
 def check_arguments(asked: Mapping[str, Any], weights: np.ndarray | None) -> None:
     """Refuse what no method can do, and note weights whose scale would mislead a posterior."""
-    method = check_choice("method", asked["method"], ["iwls", "admm", "gibbs", "forest"])
+    method = check_choice("method", asked["method"], ["iwls", "admm", "gibbs", "svi", "forest"])
     check_choice("adaptive", asked["adaptive"], [True, False])
     check_choice("metric", asked["metric"], ["auto", "euclidean", "haversine"])
     background = check_choice("background", asked["background"], ["auto", True, False])
@@ -29,12 +29,12 @@ def check_arguments(asked: Mapping[str, Any], weights: np.ndarray | None) -> Non
         check_number("ridge", asked["ridge"], low=0, strict=True)
     check_number("tol", asked["tol"], low=0, high=1, strict=True)
     shares = asked["shared"] is not None and np.size(asked["shared"]) > 0
-    if method == "gibbs" and (shares or background not in ("auto", False)):
+    if method in ("gibbs", "svi") and (shares or background not in ("auto", False)):
         raise InputError(
-            "method='gibbs' has no shared coefficients and no background. Use method='forest' "
+            f"method={method!r} has no shared coefficients and no background. Use method='forest' "
             "for those with intervals."
         )
-    if method in ("gibbs", "forest") and weights is not None:
+    if method in ("gibbs", "svi", "forest") and weights is not None:
         mean = weights[weights > 0].mean()
         if mean > 100 or ((weights % 1).any() and not 0.8 < mean < 1.25):
             warnings.warn(

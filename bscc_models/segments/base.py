@@ -1,10 +1,11 @@
 """What the network lasso's classifier and regressor share: the fit, and what it answers."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -16,12 +17,14 @@ from bscc_models.estimators.encoding import as_frame
 from bscc_models.inputs.frames import columns_of, id_array
 from bscc_models.inputs.ids import aligned_columns, written
 from bscc_models.posterior.intervals import equal_tailed
+from bscc_models.posterior.pointwise import Pointwise
 from bscc_models.posterior.verdict import Check
 from bscc_models.report.story import Story
 from bscc_models.segments.arguments import check_arguments
 from bscc_models.segments.checks import segment_checks
 from bscc_models.segments.columns import Columns, choose_columns
 from bscc_models.segments.held_out import smooth_deviance
+from bscc_models.segments.likelihood import pointwise_log_likelihood, row_predictors, some_draws
 from bscc_models.segments.locating import Located, fitted_rows, sharpened
 from bscc_models.segments.observations import Network, Observations, Outcomes, observe
 from bscc_models.segments.penalised import find_by_penalty
@@ -29,8 +32,7 @@ from bscc_models.segments.summary import Found, segment_table, term_names
 from bscc_models.segments.tuning import folds_of
 from bscc_models.solvers.fusion.families import FAMILIES
 
-if TYPE_CHECKING:
-    import xarray as xr
+_MANY_PLACES = 20_000
 
 
 class NetworkLasso(BayesianEstimator):
@@ -69,6 +71,12 @@ class NetworkLasso(BayesianEstimator):
 
             chains = self._chain_settings(num_warmup=300, num_samples=1000, thinning=2)
             return find_by_gibbs(data, family, asked, terms, chains)
+        if self.method == "svi":
+            from bscc_models.segments.variational import find_by_svi
+
+            draws = 400 if network.graph.n_nodes <= _MANY_PLACES else 100
+            chains = self._chain_settings(num_warmup=0, num_samples=draws, thinning=1)
+            return find_by_svi(data, family, asked, terms, chains)
         self.seed_ = draw_seed(self.random_state)
         return find_by_penalty(data, family, asked, self.seed_)
 
@@ -104,10 +112,13 @@ class NetworkLasso(BayesianEstimator):
         self.segments_ = segment_table(data, self.labels_, found.by_segment, self._term_names())
         self._smooth_deviance = np.inf
         has_borders = self.n_clusters_ > 1 + network.graph.components().max()
-        if has_borders and found.background is None and found.held_out is not None:
+        is_large = self.method == "svi" and network.graph.n_nodes > _MANY_PLACES
+        if has_borders and found.background is None and found.held_out and not is_large:
             folds = folds_of(data, self.cv, family, self.seed_)
             self._smooth_deviance = smooth_deviance(data, network, family, folds)
-        if found.idata is not None:
+        if self.method == "svi":  # independent draws have no mixing to diagnose
+            self.idata_, self.diagnostics_ = found.idata, None
+        elif found.idata is not None:
             self._set_posterior(found.idata)
 
     def _upgrade(self, stored: dict[str, Any]) -> None:
@@ -162,23 +173,27 @@ class NetworkLasso(BayesianEstimator):
         """Return intervals for each row's probability or expected response, of shape (rows, 2)."""
         return np.vstack([equal_tailed(means, prob) for _, means in self._mean_draws(X)])
 
-    def log_likelihood(self) -> "xr.DataArray":
-        """Return the pointwise log-likelihood, of shape (chain, draw, row)."""
-        from bscc_models.posterior.idata import per_draw
-        from bscc_models.segments.sampling import pointwise_log_likelihood, row_predictors
+    def _pointwise(self) -> Pointwise:
+        """A row of weight w counts w times in the likelihood, and is simulated once."""
 
-        eta = row_predictors(self._draws(), self.nodes_, self._covariates) + self._offset()
-        values = pointwise_log_likelihood(self.idata_, self.family_, eta)
-        values *= 1.0 if self._weights is None else self._weights
-        return per_draw(self.idata_, values.reshape(-1, len(self._y)), "y", "row", self.row_ids_)
+        def score(picked: np.ndarray) -> np.ndarray:
+            draws = some_draws(self.idata_, picked)
+            values = pointwise_log_likelihood(draws, self.family_, self._predictors(draws))[0]
+            return values if self._weights is None else values * self._weights
+
+        y = self._y if self.family_ == "gaussian" or (self._y % 1).any() else self._y.astype(int)
+        return Pointwise(
+            xr.DataArray(y, {"row": self.row_ids_}, "row", "y"), score, self._replicate
+        )
 
     def posterior_predictive(self, n_draws: int = 100, seed: int = 0) -> np.ndarray:
         """Simulate the fitted rows' responses, of shape (n_draws, n)."""
-        draws, rng = self._coef_draws(), np.random.default_rng(seed)
-        picked = rng.integers(len(draws), size=n_draws)
-        coef = draws[picked][:, self.nodes_]
-        eta = coef[..., 0] + np.sum(coef[..., 1:] * self._covariates, axis=-1)
-        return self._simulate(FAMILIES[self.family_].mean(eta + self._offset()), picked, rng)
+        rng = np.random.default_rng(seed)
+        return self._replicate(rng.integers(len(self._coef_draws()), size=n_draws), rng)
+
+    def _replicate(self, picked: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        eta = self._predictors(some_draws(self.idata_, picked))[0]
+        return self._simulate(FAMILIES[self.family_].mean(eta), picked, rng)
 
     def _simulate(self, means: np.ndarray, picked: Any, rng: np.random.Generator) -> np.ndarray:
         """Add the family's noise to expected responses (draws, rows), under the picked draws."""
@@ -187,8 +202,9 @@ class NetworkLasso(BayesianEstimator):
             return rng.normal(means, np.sqrt(sigma2)[:, None])
         return rng.binomial(1, means) if self.family_ == "logistic" else rng.poisson(means)
 
-    def _offset(self) -> np.ndarray | float:
-        return 0.0 if self._exposure is None else np.log(self._exposure)
+    def _predictors(self, draws: xr.DataTree) -> np.ndarray:
+        eta = row_predictors(draws, self.nodes_, self._covariates)
+        return eta if self._exposure is None else eta + np.log(self._exposure)
 
     def _mean(self, X: Any) -> np.ndarray:
         """Return the expected response; with draws, its posterior mean."""

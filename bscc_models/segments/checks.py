@@ -21,6 +21,10 @@ def segment_checks(model: Any) -> list[Check]:
     """Ask whether the segments predict well, fit the noise, are real, and can be read."""
     scores, is_forest = held_out_scores(model), model.method_ == "forest"
     checks = _partition_checks(model) if is_forest else [solver_check(model)]
+    if model.method_ == "svi":
+        from bscc_models.variational.approximation import approximation_checks
+
+        checks += approximation_checks(*model._approximation)
     checks.append(_gain_check(model, scores))
     if scores:
         forecast = held_out_forecasts(model)[0]

@@ -35,10 +35,11 @@ class NetworkLassoRegressor(RegressorMixin, NetworkLasso):
         The columns that get coefficients; by default the others. Text is encoded, and missing
         values are filled in with a note.
     family : {"gaussian", "poisson"}
-    method : {"iwls", "admm", "gibbs", "forest"}
+    method : {"iwls", "admm", "gibbs", "svi", "forest"}
         The first two find the same optimum. "gibbs" takes its segments from it, and samples the
-        Bayesian hierarchy for coefficients, predictions and intervals. "forest" is a posterior
-        over the segments too, and ignores the arguments of the penalty and of "gibbs".
+        Bayesian hierarchy for coefficients, predictions and intervals. "svi" approximates that
+        posterior, for large tables. "forest" is a posterior over the segments too, and ignores
+        the arguments of the penalty and of "gibbs".
     adaptive : bool
         Lower the weight of edges across which coefficients jump, which spares the jumps.
     alpha : "cv", float or list of float
@@ -62,9 +63,10 @@ class NetworkLassoRegressor(RegressorMixin, NetworkLasso):
         The duality gap to reach, as a share of the objective.
     max_iter : int
     prior, formulation : str
-        The edge prior of "gibbs", and "calibrated" or "paper".
+        The edge prior of "gibbs" and "svi", and "calibrated" or "paper".
     num_chains, num_warmup, num_samples, thinning, random_state, progress_bar
-        For the sampler; ``random_state`` also deals the folds.
+        For the sampler; ``random_state`` also deals the folds. "svi" makes
+        ``num_samples // thinning`` draws in all.
     shared : names or positions, optional
         Covariates that have one coefficient for all segments.
     background : bool or "auto"

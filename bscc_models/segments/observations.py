@@ -17,6 +17,7 @@ from bscc_models.segments.fusion import Extras, SegmentSettings, SegmentSolver
 from bscc_models.validation import check_memory
 
 PENALISED_WAVES = 12  # more would imitate the jumps, which a penalty makes dear
+_BY_ROW = ("covariates", "y", "positions", "weights", "exposure")
 
 
 class Outcomes(NamedTuple):
@@ -73,6 +74,11 @@ class Observations(NamedTuple):
     def offset(self) -> np.ndarray:
         """The log of each row's exposure."""
         return np.zeros(len(self.y)) if self.exposure is None else np.log(self.exposure)
+
+    def part(self, rows: np.ndarray) -> "Observations":
+        """Return these rows alone. With a given graph they must be all."""
+        by_row = {name: getattr(self, name) for name in _BY_ROW}
+        return self._replace(**{name: v[rows] for name, v in by_row.items() if v is not None})
 
     def places(self, rows: np.ndarray) -> tuple[Places, np.ndarray]:
         """Return the places of these rows, and each one's. A row of no weight takes the nearest."""

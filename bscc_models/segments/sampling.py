@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import sparse, stats
-from scipy.special import log_expit
+from scipy import sparse
 
 from bscc_models.errors import InputError
 from bscc_models.models.network import network_glm
-from bscc_models.posterior.idata import pooled, to_datatree
+from bscc_models.posterior.idata import Arrays, pooled, to_datatree
 from bscc_models.segments.fusion import SegmentSolver
 from bscc_models.segments.observations import Observations
 from bscc_models.segments.penalised import find_by_penalty, solver_settings
@@ -35,19 +34,31 @@ def find_by_gibbs(
     chains: dict[str, Any],
 ) -> Found:
     """Take the segments from the penalised fit, and all else from the posterior."""
-    settings, seed, prior = solver_settings(asked, family), chains["seed"], asked["prior"]
-    solver = data.solver(np.arange(len(data.y)), settings)[0]
-    check_prior(solver, prior, asked["formulation"])
+    solver = data.solver(np.arange(len(data.y)), solver_settings(asked, family))[0]
+    check_prior(solver, asked["prior"], asked["formulation"])
     check_sampling_size(solver, chains)
-    found = find_by_penalty(data, family, asked, seed)
+    found = find_by_penalty(data, family, asked, chains["seed"])
+    problem = fused_problem(solver, data, found, asked, chains["seed"])
+    return with_draws(found, solver, sample_network(solver, problem, data.y, terms, chains))
+
+
+def fused_problem(
+    solver: SegmentSolver, tuned: Observations, found: Found, asked: Mapping[str, Any], seed: int
+) -> NetworkProblem:
+    """State the hierarchy. ``found`` is the penalised fit of the rows ``tuned``."""
+    prior = asked["prior"]
     prior = "laplace" if prior == "double_pareto" and not asked["adaptive"] else prior
     problem = problem_of(solver, prior, asked["formulation"], firmer=asked["ridge"] == "auto")
-    if family == "gaussian" and len(data.y) > 1:
-        once = {**asked, "alpha": [found.details["alpha_"]]}
-        held_out = found.held_out or tune(data, settings, once, seed).held_out
-        assert held_out is not None
-        problem = replace(problem, noise=_noise_prior(data, solver, held_out))
-    idata = sample_network(solver, problem, data.y, terms, chains)
+    if problem.family != "gaussian" or len(tuned.y) == 1:
+        return problem
+    once = {**asked, "alpha": [found.details["alpha_"]]}
+    held_out = found.held_out or tune(tuned, solver.settings, once, seed).held_out
+    assert held_out is not None
+    return replace(problem, noise=_noise_prior(tuned, solver, held_out))
+
+
+def with_draws(found: Found, solver: SegmentSolver, idata: xr.DataTree) -> Found:
+    """Put the posterior's coefficients in place of the penalised ones."""
     draws, labels = pooled(idata, "coef"), found.labels[nodes := solver.loss.nodes]
     averaging = sparse.csr_array((1 / np.bincount(labels)[labels], (labels, nodes)))
     limits = with_limits(np.array([averaging @ draw for draw in draws]))
@@ -89,7 +100,7 @@ def check_sampling_size(solver: SegmentSolver, chains: dict[str, Any]) -> None:
     check_memory(
         graph.n_nodes * (32 * draws * terms + band),
         f"Sampling {draws:,} draws of {terms} coefficients at {graph.n_nodes:,} places",
-        "Raise thinning, use fewer graph features, or use method='iwls'.",
+        "Raise thinning, use fewer graph features, or use method='svi' or 'iwls'.",
     )
 
 
@@ -132,34 +143,20 @@ def sample_network(
     """Run the chains. ``coef`` is (chain, draw, node, term), the intercept first."""
     keep = ["coef"] + ["tau"] * problem.learns_scale + ["sigma2"] * (problem.family == "gaussian")
     result = run_chains(NetworkGibbs(network_glm), problem, keep=keep, **chains)
-    draws = {**result.draws, "coef": solver.basis.restore(result.draws["coef"])}
+    return network_tree(solver, result.draws, result.stats, y, terms)
+
+
+def network_tree(
+    solver: SegmentSolver, draws: Arrays, stats: Arrays, y: np.ndarray, terms: list[str]
+) -> xr.DataTree:
+    """Return draws in the user's units."""
+    draws = {**draws, "coef": solver.basis.restore(draws["coef"])}
     if "sigma2" in draws:
         draws["sigma2"] = draws["sigma2"] * solver.basis.unit**2
     return to_datatree(
         draws,
-        sample_stats=result.stats,
+        sample_stats=stats or None,
         observed_data={"y": y},
         dims={"coef": ["node", "term"], "y": ["row"]},
         coords={"term": terms},
     )
-
-
-def row_predictors(idata: xr.DataTree, nodes: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-    """Return η for the fitted rows, of shape (chain, draw, row)."""
-    coef = idata["posterior"]["coef"].to_numpy()
-    eta = coef[:, :, nodes, 0]
-    for term, column in enumerate(covariates.T, start=1):
-        eta += coef[:, :, nodes, term] * column
-    return eta
-
-
-def pointwise_log_likelihood(idata: xr.DataTree, family: str, eta: np.ndarray) -> np.ndarray:
-    """Return each row's log-likelihood at each draw."""
-    y, posterior = idata["observed_data"]["y"].to_numpy(), idata["posterior"]
-    if family == "logistic":
-        values = log_expit((2 * y - 1) * eta)
-    elif family == "poisson":
-        values = stats.poisson.logpmf(y, np.exp(eta))
-    else:
-        values = stats.norm.logpdf(y, eta, np.sqrt(posterior["sigma2"].to_numpy())[..., None])
-    return values

@@ -70,7 +70,7 @@ def describe(model: Any) -> Story:
             "The held-out rows also chose the penalty, which flatters their score a little."
         )
     sampled = hasattr(model, "idata_")
-    if model.method_ == "gibbs" and scores:
+    if model.method_ in ("gibbs", "svi") and scores:
         limits.append("The held-out checks are of the penalised fit, not of the posterior mean.")
     predictive = (lambda: (model._y, model.posterior_predictive())) if sampled else None
     return Story(title, answer, _sections(model), cautions(model), limits, predictive)

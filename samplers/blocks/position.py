@@ -70,7 +70,7 @@ def first_position(
     ).param_info
     spoil = jnp.where(jnp.isfinite(free.potential_energy), 0.0, jnp.nan)
     sites = jax.tree.map(
-        lambda value: strong(value + spoil if jnp.result_type(value) == float else value),
+        lambda value: strong(value + spoil if jnp.result_type(value).kind == "f" else value),
         sites | rest.constrained(free.z),
     )
     memories = {

@@ -45,7 +45,7 @@ class RegionMemory(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RegionBlock(Block):
-    """A sweep redraws the forest, moves the partition with the values fixed, and then the scales."""
+    """A sweep redraws the forest, moves the partition with the values fixed, then the scales."""
 
     graph: Topology
     c: float | Array

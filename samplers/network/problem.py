@@ -9,9 +9,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from samplers.gaussian.banded import Band
+from samplers.gaussian.resistances import tree_shares
 from samplers.network.response import FAMILIES, Response
 from samplers.pytree import Pytree
 from samplers.scales import ScalePrior, scale_prior
@@ -116,7 +116,7 @@ def network_problem(
     links = sparse.csr_array((strengths**2, pairs.T), (n_nodes, n_nodes))
     components = connected_components(links, directed=False)[1]
     calibrated = formulation == "calibrated"
-    shares = _leverages(links, pairs, strengths, components) if calibrated else np.ones(len(pairs))
+    shares = tree_shares(pairs, strengths**2, components) if calibrated else np.ones(len(pairs))
     return NetworkProblem(
         design=rows,
         y=np.asarray(y, float),
@@ -148,21 +148,3 @@ def _check_edges(edges: np.ndarray) -> None:
             f"The edge ({first}, {second}) {fault}. List each pair of different nodes once, as "
             "bscc_models.Graph.from_edges(edges).edges does."
         )
-
-
-def _leverages(
-    links: sparse.csr_array, edges: np.ndarray, weights: np.ndarray, components: np.ndarray
-) -> np.ndarray:
-    """Return conductance times effective resistance: each edge's chance to be in a random tree."""
-    n_nodes, both = len(components), links + links.T
-    degree = both.sum(axis=1)
-    roots = np.unique(components, return_index=True)[1]
-    degree[roots] += degree[roots] + (degree[roots] == 0)  # ground one node of each component
-    factor = splu(sparse.csc_array(sparse.diags_array(degree) - both), permc_spec="MMD_AT_PLUS_A")
-    own, shared = np.empty(n_nodes), np.empty(len(edges))
-    for start in range(0, n_nodes, 256):
-        columns = factor.solve(np.eye(n_nodes, min(256, n_nodes - start), -start))
-        own[start : start + 256] = columns[start:].diagonal()
-        here = edges[:, 0] // 256 == start // 256
-        shared[here] = columns[edges[here, 1], edges[here, 0] - start]
-    return np.clip(weights**2 * (own[edges].sum(axis=1) - 2 * shared), 0.0, 1.0)

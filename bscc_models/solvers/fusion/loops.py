@@ -4,25 +4,13 @@ Node numbers are unsigned, which spares each lookup the test for a negative inde
 any number of fields and any norm, so each is compiled once, and Numba keeps the code on disk.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
-import numba
 import numpy as np
+
+from samplers.host_loops import compiled
 
 INDEX = np.uint32
 BLOCK = 4096  # edges at a time, so that the passes over them stay in the cache
 TINY = np.finfo(float).tiny
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on the first call. Sums may be reordered, but NaN and infinity keep their rules."""
-    jit = partial(numba.njit, error_model="numpy", fastmath={"contract", "reassoc"}, nogil=True)
-    try:
-        return jit(cache=True)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written to
-        return jit()(function)
 
 
 @compiled

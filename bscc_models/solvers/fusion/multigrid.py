@@ -11,7 +11,8 @@ of nodes that need no coarser level. Each edge is stored once, at its lower end.
 import numba
 import numpy as np
 
-from bscc_models.solvers.fusion.loops import INDEX, compiled
+from bscc_models.solvers.fusion.loops import INDEX
+from samplers.host_loops import compiled
 
 STRONG = 0.25  # an edge may join an aggregate at this share of the stiffest at either end
 LOOSE = 1.5  # a node whose diagonal is within this factor of its mass is left to the smoother
