@@ -10,12 +10,14 @@ def lazy_exports(
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]], list[str]]:
     """Return a package's ``__getattr__``, ``__dir__`` and ``__all__``.
 
-    ``homes`` maps each exported name to the module that defines it, relative to the package.
+    ``homes`` maps each exported name to the module that defines it, relative to the package. A
+    subpackage is its own home.
     """
 
     def find(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(import_module(f".{homes[name]}", package), name)
+        module = import_module(f".{homes[name]}", package)
+        return getattr(module, name, module) if homes[name] == name else getattr(module, name)
 
     return find, lambda: sorted(homes), sorted(homes)

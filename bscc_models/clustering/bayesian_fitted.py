@@ -192,7 +192,7 @@ class FittedClustering(BayesianEstimator):
         if method == "map":
             steps = path.reweighted_path(X, self.graph_, self.pilot_.edge_strength, grid.tolist())
         else:
-            lengths = {"num_warmup": num_warmup, "num_samples": num_samples, "seed": self.seed_}
+            lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
             problem = self.problem(self._most_edges(len(X), self.graph_))
             steps = path.sampled_path(
                 problem,
@@ -200,6 +200,7 @@ class FittedClustering(BayesianEstimator):
                 parameter,
                 grid.tolist(),
                 self.center_estimate,
+                seed=self.seed_,
                 **lengths,
             )
         centers = np.array(list(steps))
@@ -225,7 +226,8 @@ class FittedClustering(BayesianEstimator):
             return means + steps * rng.normal(centers, np.sqrt(scales["sigma2"][draws, None, None]))
 
         padded = problem.padded()  # each function remakes the centres, at the cost of a sweep
-        sweep = 1e-9 * min(sweep_costs(*padded.X.shape, len(padded.edges.weight)))
+        n, p = padded.X.shape
+        sweep = 1e-9 * min(sweep_costs(n, p, len(padded.edges.weight)))
         seconds = 2 * sweep * (1 if problem.observed is None else _SWEEPS_WITH_GAPS)
         return Pointwise(observed, log_likelihood, replicate, _SCORING_SECONDS + seconds)
 

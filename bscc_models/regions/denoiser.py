@@ -233,7 +233,7 @@ class TLoHoDenoiser(TLoHo):
             terms = ROUTES[fit.hierarchy].log_likelihood(fit.idata, fit.data, draws)
             return terms[:, fit.restoring][:, seen]
 
-        y = self.idata_["observed_data"]["y"][seen]
+        y = self.idata_["observed_data"].to_dataset()["y"][seen]
         if self.family != "gaussian":
             y = y.astype(np.int64)
         elif self.hierarchy_ == "series":  # it has no density for a reading that it set aside

@@ -137,7 +137,9 @@ class LinearPosterior(ScoreById, RegressorMixin, NodePosterior):
             means = self._mean_draws(self.X_fit_, draws)
             return norm.logpdf(self.y_fit_, means, self._sigma()[draws])
 
-        return Pointwise(self.idata_["observed_data"]["y"], log_likelihood, self._replicate)
+        return Pointwise(
+            self.idata_["observed_data"].to_dataset()["y"], log_likelihood, self._replicate
+        )
 
     def _replicate(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(self._mean_draws(self.X_fit_, draws), self._sigma()[draws])

@@ -116,8 +116,8 @@ class NetworkLasso(BayesianEstimator):
         if has_borders and found.background is None and found.held_out and not is_large:
             folds = folds_of(data, self.cv, family, self.seed_)
             self._smooth_deviance = smooth_deviance(data, network, family, folds)
-        if self.method == "svi":  # independent draws have no mixing to diagnose
-            self.idata_, self.diagnostics_ = found.idata, None
+        if found.idata is not None and self.method == "svi":  # no chains, so no mixing to diagnose
+            vars(self).update(idata_=found.idata, diagnostics_=None)
         elif found.idata is not None:
             self._set_posterior(found.idata)
 
@@ -182,9 +182,8 @@ class NetworkLasso(BayesianEstimator):
             return values if self._weights is None else values * self._weights
 
         y = self._y if self.family_ == "gaussian" or (self._y % 1).any() else self._y.astype(int)
-        return Pointwise(
-            xr.DataArray(y, {"row": self.row_ids_}, "row", "y"), score, self._replicate
-        )
+        observed = xr.DataArray(y, {"row": self.row_ids_}, "row", "y")
+        return Pointwise(observed, score, self._replicate)
 
     def posterior_predictive(self, n_draws: int = 100, seed: int = 0) -> np.ndarray:
         """Simulate the fitted rows' responses, of shape (n_draws, n)."""

@@ -86,7 +86,7 @@ def _sample_of_rows(data: Observations, asked: Mapping[str, Any], seed: int) -> 
 def _for_all_rows(
     found: Found, data: Observations, rows: np.ndarray, solver: SegmentSolver, mean: np.ndarray
 ) -> Found:
-    """Give each place, of the segments of the sample around it, the one that its mean is nearest."""
+    """Give each place the segment nearest its mean, among those of the sample around it."""
     nodes, (places, own) = solver.loss.nodes, data.places(rows)
     centres = group_means(mean[:, nodes[rows]], found.labels[own])
     first = np.unique(nodes, return_index=True)[1]

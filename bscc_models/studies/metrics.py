@@ -97,7 +97,7 @@ def _of_estimates(answer: Answer, data: Dataset) -> Iterator[tuple[str, Any]]:
     if _comparable(answer.coef, data.coef):
         yield "mse", np.mean((answer.coef - data.coef) ** 2)
         yield "frobenius_error", np.linalg.norm(answer.coef - data.coef)
-        if data.X_test is not None and np.shape(data.X_test)[1:] == np.shape(data.coef):
+        if data.X_test is not None and np.shape(data.X_test)[1:] == np.shape(answer.coef):
             yield "signal_mspe", np.mean((data.X_test @ (answer.coef - data.coef)) ** 2)
     if not _comparable(answer.predicted, data.y_test):
         return

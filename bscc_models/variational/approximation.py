@@ -1,7 +1,7 @@
 """A fitted guide, its draws, and the check of it against the model."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -115,8 +115,6 @@ def _spread_ratio(
 
 
 @jax.jit
-def _redrawn(
-    seed: int, prior: ScalePrior, precision: np.ndarray, squares: np.ndarray, q: np.ndarray
-) -> jax.Array:
+def _redrawn(seed: int, prior: ScalePrior, precision: Any, squares: Any, q: Any) -> jax.Array:
     key = light_key(jax.random.key(seed))
     return prior.update(key, prior.start(precision), squares, q).precision

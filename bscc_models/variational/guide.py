@@ -50,7 +50,7 @@ def misfit_and_gradient(misfit: Misfit, point: Point) -> tuple[jax.Array, Point]
 
 
 @jax.jit
-def curvature_at(misfit: Misfit, point: Point, signs: list[np.ndarray]) -> Curvature:
+def curvature_at(misfit: Misfit, point: Point, signs: list[Any]) -> Curvature:
     """Probe all nodes at once. Their random ``signs`` cancel, on average, the ties between them."""
     product = jax.linearize(jax.grad(misfit), point)[1]
     zero = jax.tree.map(jnp.zeros_like, point)

@@ -125,7 +125,7 @@ class GibbsWithinNUTS(SweepKernel):
         return "z", "diverging"
 
     def get_diagnostics_str(self, state: State) -> str:
-        return "{num_steps} steps of size {step_size:.2e}".format(**state.stats)
+        return f"{state.stats['num_steps']} steps of size {state.stats['step_size']:.2e}"
 
     def init(
         self,

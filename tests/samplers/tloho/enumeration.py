@@ -85,14 +85,23 @@ def gaussian_evidence(X, y, prior, n_points):
 
 
 def count_evidence(family, y, exposure, offset, prior, n_points):
-    """The same for counts, with each cluster's value integrated on a grid."""
+    """The same for counts."""
+
+    def density(values):
+        if family == "poisson":
+            pmf = stats.poisson.pmf(y[:, None], exposure[:, None] * np.exp(offset + values))
+        else:
+            pmf = stats.binom.pmf(y[:, None], exposure[:, None], expit(offset + values))
+        return np.where(np.isnan(y)[:, None], 1.0, pmf)
+
+    return node_evidence(density, prior, n_points)
+
+
+def node_evidence(density, prior, n_points):
+    """The same for any (nodes, values) density, with each cluster's value integrated on a grid."""
     tau, scales = _scale_points(prior, n_points)
     values = np.sinh(np.linspace(-14, 14, 1401)) / 1e3
-    if family == "poisson":
-        pmf = stats.poisson.pmf(y[:, None], exposure[:, None] * np.exp(offset + values))
-    else:
-        pmf = stats.binom.pmf(y[:, None], exposure[:, None], expit(offset + values))
-    pmf[np.isnan(y)] = 1.0
+    pmf = density(values)
     deviations = np.geomspace(1e-4, 1e4, 400)
     borders = np.concatenate([[-np.inf], (values[1:] + values[:-1]) / 2, [np.inf]])
     masses = np.diff(stats.norm.cdf(borders / deviations[:, None]), axis=1)
