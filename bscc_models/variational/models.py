@@ -121,7 +121,8 @@ def fit_svi(
 
 def _target(model: Conditional, seed: int) -> target.Target:
     """Split the model into its fused values and the rest, or say why it cannot be."""
-    sites = first_position(jax.random.key(seed), model, init_to_median, {}).sites
+    start = jax.jit(lambda key: first_position(key, model, init_to_median, {}).sites)
+    sites = start(jax.random.key(seed))
     if any(np.isnan(value).any() for value in sites.values()):
         raise InputError(NO_START.removesuffix(" Or give init_params."))
     found = find_blocks(model.given(sites).trace())

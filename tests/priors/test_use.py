@@ -40,7 +40,9 @@ def test_two_priors_in_one_model_find_the_truth_under_every_chain_method(chain_m
     mcmc.run(KEY, X, Y)
     posterior = arviz.from_numpyro(mcmc)["posterior"]
     for name, truth in {"level": LEVEL, "slope": SLOPE, "noise": 0.3}.items():
-        assert abs(posterior[name].mean("draw").data - truth).max() < 0.25
+        mean, sd = posterior[name].mean("draw").data, posterior[name].std("draw").data
+        assert np.all(abs(mean - truth) < 5 * sd)  # the data's noise, over 25 numbers
+        assert sd.max() < 0.15
     simulated = Predictive(both, mcmc.get_samples())(KEY, X)["y"]
     assert 0.3 < np.std(simulated - Y) < 0.6
 

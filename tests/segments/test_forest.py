@@ -6,8 +6,13 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from bscc_models import NetworkLassoRegressor, load
+from tests.estimators.test_arviz import use_arviz
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:Estimated shape parameter"),
+    pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning"),
+]
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"u": RNG.random(240), "v": RNG.random(240), "x": RNG.normal(20, 4, 240)})
@@ -65,4 +70,6 @@ def test_counts_with_exposure_give_rates():
     assert adjusted_rand_score(LEFT, model.labels_) > 0.8
     assert years @ model.predict(X) == pytest.approx(counts.sum(), rel=0.02)
     assert np.median(np.abs(np.log(model.predict(X)) - ETA + 4)) < 0.15
-    assert -3 < model.log_likelihood().mean() < -1
+    terms, replicates, _ = use_arviz(model)
+    assert -3 < terms.mean() < -1
+    assert replicates.sum("row").mean() == pytest.approx(counts.sum(), rel=0.02)
