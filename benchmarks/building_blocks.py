@@ -50,7 +50,7 @@ def mixing(draws: dict[str, np.ndarray], seconds: float) -> dict[str, float]:
     axes = {"chain_axis": 0, "draw_axis": 1}
     ess = np.nanmin(array_stats.ess(flat, **axes))
     r_hat = np.nanmax(array_stats.rhat(flat, **axes))
-    return {"R-hat": r_hat, "least ESS": ess, "cpu s": seconds, "ESS a second": ess / seconds}
+    return {"R-hat": r_hat, "least ESS": ess, "seconds": seconds, "ESS a second": ess / seconds}
 
 
 def sampled(run: Callable[[int], dict[str, np.ndarray]]) -> dict[str, float]:
