@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 # One BLAS thread per test process: the processes already fill the cores.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadgroup
 
-.PHONY: demo test test-quick lint dev clean
+.PHONY: demo test test-exhaustive test-quick lint dev clean
 
 demo: $(VENV)/installed
 	mkdir -p out
@@ -16,7 +16,10 @@ demo: $(VENV)/installed
 	$(BIN)/bscc cluster out/wine.csv --seed 0 --out out/wine --force
 
 test: dev
-	$(PYTEST)
+	$(PYTEST) -m "not (slow and exhaustive)"
+
+test-exhaustive: dev
+	$(PYTEST) -m "slow and exhaustive"
 
 test-quick: dev
 	$(PYTEST) -m "not slow"

@@ -14,7 +14,8 @@ from benchmarks.common import show, timed
 from benchmarks.speed.workloads import image_regression, settled
 from benchmarks.steps import count_steps
 from bscc_models import Graph
-from samplers import TLoHoKernel, execution, run_chains
+from samplers import TLoHoKernel, run_chains
+from samplers.runner.execution import execution
 from samplers.tloho import ArrayTLoHoKernel, GaussianMeans, Problem, topology
 
 WATCHED = ["sigma2", "n_clusters", "tau"]

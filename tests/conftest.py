@@ -1,5 +1,6 @@
 """Fixtures that all tests share."""
 
+import os
 from pathlib import Path
 
 import jax
@@ -8,6 +9,8 @@ import pytest
 PUBLIC_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 jax.config.update("jax_num_cpu_devices", 2)  # for chain_method="parallel"
+if jax.__version_info__ < (0, 11):  # as in the runner; most of the tests' time is compiling
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture

@@ -117,7 +117,7 @@ class NetworkLasso(BayesianEstimator):
             folds = folds_of(data, self.cv, family, self.seed_)
             self._smooth_deviance = smooth_deviance(data, network, family, folds)
         if found.idata is not None and self.method == "svi":  # no chains, so no mixing to diagnose
-            vars(self).update(idata_=found.idata, diagnostics_=None)
+            self.__dict__.update(idata_=found.idata, diagnostics_=None)
         elif found.idata is not None:
             self._set_posterior(found.idata)
 

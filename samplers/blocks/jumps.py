@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 
 from samplers.blocks.base import Terms
 from samplers.blocks.slots import Slots
-from samplers.forest.clusters import descendants, edge_kinds, select
-from samplers.forest.loops import add, get, one_kernel, repeat
+from samplers.forest.clusters import branch_sums, descendants, edge_kinds, select
+from samplers.forest.loops import repeat
 from samplers.forest.shift import Branch, log_resizing, move_branches, resized
 from samplers.forest.spanning import leaves_first
 from samplers.forest.topology import Topology
@@ -93,7 +93,7 @@ def _jump(
     count = jnp.count_nonzero(sizes)
 
     (before, slope), bend = jax.linearize(jax.value_and_grad(fit), merged.nodes)
-    pull, hold = _branch_sums(
+    pull, hold = branch_sums(
         jnp.stack([slope, curvature], 1), merged.labels, parent, order
     ).swapaxes(0, 1)
     promise = jnp.exp(jnp.minimum(jnp.sum(pull**2 / hold, axis=1) / 2 + odds[count], 0.0))
@@ -122,16 +122,3 @@ def _jump(
     possible = jnp.where(merging, cut.any(), weights[node] > 0)
     accepted = possible & (jnp.log(threshold) < jnp.where(merging, -log_split, log_split))
     return choose(accepted, choose(merging, merged, split), slots)
-
-
-@one_kernel
-def _branch_sums(rows: Array, labels: Array, parent: Array, order: Array) -> Array:
-    """Sum the rows over each node's branch within its region."""
-
-    def climb(index: Array, sums: Array) -> Array:
-        node = get(order, index)
-        above = get(parent, node)
-        joins = (above != node) & (get(labels, above) == get(labels, node))
-        return add(sums, above, get(sums, node) * joins)
-
-    return repeat(len(order), climb, rows)

@@ -147,3 +147,16 @@ def select(weights: Array, uniform: Array) -> Array:
         lambda state: (state[0] + 1, state[1] + get(weights, state[0] + 1)),
         (jnp.int32(0), weights[0]),
     )[0]
+
+
+@one_kernel
+def branch_sums(rows: Array, labels: Array, parent: Array, order: Array) -> Array:
+    """Sum the rows over each node's branch within its region."""
+
+    def climb(index: Array, sums: Array) -> Array:
+        node = get(order, index)
+        above = get(parent, node)
+        joins = (above != node) & (get(labels, above) == get(labels, node))
+        return add(sums, above, get(sums, node) * joins)
+
+    return repeat(len(order), climb, rows)

@@ -5,6 +5,7 @@ program for each kernel and shape of problem.
 """
 
 import hashlib
+import inspect
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -124,6 +125,17 @@ def advance_shards(
         out_specs=split,
         check_vma=False,  # chains never communicate, so kernels need not know of the mesh
     )(keys, positions, problems, schedule)
+
+
+def outermost(function: Any) -> Any:
+    """Return one of these programs in a form that compiles sooner, but cannot be nested.
+
+    JAX 0.10's older emitters for the CPU take a third less time, and their code is as fast.
+    """
+    if jax.__version_info__ >= (0, 11):
+        return function
+    options = {"xla_cpu_use_fusion_emitters": False}
+    return jax.jit(inspect.unwrap(function), static_argnums=0, compiler_options=options)
 
 
 def fingerprint(program: Program, *arguments: Any) -> str:

@@ -9,11 +9,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from samplers.runner.chunk import Recorded, advance_batch, advance_chain, advance_shards
+from samplers.runner import chunk
+from samplers.runner.chunk import Recorded, advance_batch, advance_shards
 from samplers.runner.execution import Execution
 from samplers.runner.run import Run, on_host, stack
 
 _LIVE_COPIES = 6  # of a sweep's largest array, counting the workspace of a factorisation
+
+advance_chain = chunk.outermost(chunk.advance_chain)
 
 
 class Lane(NamedTuple):

@@ -10,9 +10,12 @@ import numpy as np
 
 from samplers.errors import NumericalError
 from samplers.kernel import SweepKernel
+from samplers.runner import chunk
 from samplers.runner.checkpoint import Checkpoints, Segment
-from samplers.runner.chunk import CHUNK_DRAWS, Program, Recorded, Schedule, fingerprint, start_chain
+from samplers.runner.chunk import CHUNK_DRAWS, Program, Recorded, Schedule, fingerprint
 from samplers.runner.execution import current_execution
+
+start_chain = chunk.outermost(chunk.start_chain)
 
 
 class Chains(NamedTuple):
@@ -135,9 +138,9 @@ class Run:
             self._move(*roomier)
             return
         schedule = self.schedule
-        chunk = [_used_rows(each, schedule, chain) for chain, (_, each) in enumerate(results)]
+        used = [_used_rows(each, schedule, chain) for chain, (_, each) in enumerate(results)]
         if not schedule.warming:
-            draws, stats, sums = stack(chunk)
+            draws, stats, sums = stack(used)
             self._append(draws, stats)
             totals = self._recorded.sums
             for name, more in sums.items():

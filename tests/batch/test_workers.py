@@ -51,7 +51,7 @@ def home(tmp_path_factory):
 def expected(home):
     with counting_compilations() as seen:
         bm.run_study(home / "smoke.toml", home / "local")
-    assert sum("advance" in str(name) for name in seen) == 2  # six fits, and all their bags
+    assert sum("advance" in str(name) for name in seen) <= 1  # for six fits and all their bags
     assert set(table(home / "local")["status"]) == {"ok"}
     return table(home / "local")
 

@@ -70,6 +70,7 @@ def test_forests_estimate_the_leverages_and_never_give_an_edge_more_than_it_gove
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_prior_on_a_long_chain_is_proper_and_samples():
     X = np.random.default_rng(0).normal(size=(1201, 20)) + 3 * (np.arange(1201) > 600)[:, None]
     graph = Graph.chain(1201)

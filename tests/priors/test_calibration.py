@@ -38,6 +38,7 @@ def summaries(sites):
 
 
 @pytest.mark.parametrize("model", [with_regions, with_fused])
+@pytest.mark.exhaustive
 def test_the_truth_has_a_uniform_rank(model):
     truths, rng = Predictive(model, num_samples=FITS)(jax.random.key(0)), np.random.default_rng(0)
     lengths = {"num_warmup": 150, "num_samples": DRAWS * THINNING, "thinning": THINNING}

@@ -41,6 +41,7 @@ def test_a_student_t_likelihood_agrees_with_enumeration():
     assert_enumerated(sample(model, Y), lambda level: stats.t.pdf(Y[:, None], 4, level, 0.6))
 
 
+@pytest.mark.exhaustive
 def test_a_gamma_likelihood_agrees_with_enumeration():
     def model(y):
         numpyro.sample("y", dist.Gamma(3, jnp.exp(-priors.regions("level", GRAPH, c=C))), obs=y)
@@ -51,6 +52,7 @@ def test_a_gamma_likelihood_agrees_with_enumeration():
     assert_enumerated(sample(model, 3 * np.exp(Y)), density)
 
 
+@pytest.mark.exhaustive
 def test_a_likelihood_that_ties_nodes_together_is_sampled_exactly_with_a_warning():
     def model(y):
         law = dist.StudentT(4, priors.regions("level", GRAPH, c=C), 0.6)
@@ -61,6 +63,7 @@ def test_a_likelihood_that_ties_nodes_together_is_sampled_exactly_with_a_warning
     assert_enumerated(draws, lambda level: stats.t.pdf(Y[:, None], 4, level, 0.6))
 
 
+@pytest.mark.exhaustive
 def test_a_gaussian_likelihood_agrees_with_the_hand_written_kernel():
     graph, noise = Graph.lattice(4, 4), {"noise_shape": 4.0, "noise_rate": 1.0}
     y = 1.5 * (np.arange(16) % 4 < 2) + 0.5 * np.random.default_rng(0).normal(size=16)

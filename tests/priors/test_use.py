@@ -34,6 +34,7 @@ def test_the_package_has_the_priors_as_an_attribute(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("chain_method", ["sequential", "vectorized", "parallel"])
+@pytest.mark.exhaustive
 def test_two_priors_in_one_model_find_the_truth_under_every_chain_method(chain_method, x64):
     lengths = {"num_warmup": 200, "num_samples": 100, "num_chains": 2}
     mcmc = MCMC(GibbsWithinNUTS(both), **lengths, chain_method=chain_method, progress_bar=False)

@@ -67,6 +67,7 @@ def test_the_guide_draws_with_the_inverse_of_its_precision():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_users_model_gets_nearly_the_samplers_intervals():
     fit = fit_svi(counts, X, y=Y, num_samples=1000, progress_bar=False)
     assert fit.verdict.level == "good"

@@ -3,8 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from samplers.forest.clusters import descendants, edge_kinds, log_cut_odds, select, tally
-from samplers.forest.loops import add, get, one_kernel, repeat
+from samplers.forest.clusters import (
+    branch_sums,
+    descendants,
+    edge_kinds,
+    log_cut_odds,
+    select,
+    tally,
+)
 from samplers.network.forest.conditional import Gram
 from samplers.network.forest.problem import Coefficients, Scales, SegmentProblem, Segments
 
@@ -23,7 +29,7 @@ def cut_chances(
     information = gram.node_squares.diagonal(axis1=1, axis2=2)
     features = jnp.column_stack([problem.sizes, gram.node_force - fitted, information])
     whole = tally(jnp.zeros((problem.max_segments, 1 + 2 * v)), labels, features)[labels]
-    branch = _branch_sums(features, segments)
+    branch = branch_sums(features, labels, segments.parent, segments.order)
     share = branch[:, 1 + v :] / (whole[:, 1 + v :] + 1e-300)
     score = (branch[:, 1 : 1 + v] - share * whole[:, 1 : 1 + v]) / scales.sigma2
     precision = branch[:, 1 + v :] * jnp.maximum(1 - share, 0) / scales.sigma2
@@ -63,17 +69,3 @@ def _log_odds(count: Array, problem: SegmentProblem) -> Array:
     """The prior odds of one cut more, times the chance that a merge picks it."""
     n_cuts = count + 1.0 - problem.graph.n_components
     return log_cut_odds(count, problem.graph, problem.prior.c) - jnp.log(n_cuts)
-
-
-@one_kernel
-def _branch_sums(features: Array, segments: Segments) -> Array:
-    """Sum the features of each node and of those below it in its own segment."""
-    labels, _, parent, order = segments
-
-    def hand_up(index: Array, sums: Array) -> Array:
-        node = get(order, index)
-        above = get(parent, node)
-        joined = (above != node) & (get(labels, above) == get(labels, node))
-        return add(sums, above, get(sums, node) * joined)
-
-    return repeat(len(order), hand_up, features)

@@ -80,6 +80,7 @@ def scale_grids(problem):
 @pytest.mark.slow
 @pytest.mark.parametrize("formulation", FORMULATIONS)
 @pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.exhaustive
 def test_scale_updates_match_quadrature_of_the_model(prior, formulation):
     def moments(log_w, log_auxiliary):
         w = np.tanh(log_w / 2)

@@ -29,6 +29,7 @@ def sampled(problem, solver="dense", sweeps=8000):
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)
 @pytest.mark.parametrize("prior", EACH_PRIOR)
+@pytest.mark.exhaustive
 def test_the_kernel_samples_its_model(prior, formulation):
     problem = tiny_problem(PRIORS[prior], formulation)
     assert_agree(sampled(problem), *oracle(problem))
@@ -48,6 +49,7 @@ def test_the_sparse_solver_under_the_horseshoe_as_large_tables_run():
 
 
 @slow
+@pytest.mark.exhaustive
 def test_a_wide_table_whose_tight_groups_move_together():
     rng = np.random.default_rng(0)
     table = rng.normal(size=(3, 12)) + [[1.0], [1.0], [-2.0]] * rng.normal(size=12)
@@ -61,6 +63,7 @@ def test_a_wide_table_whose_tight_groups_move_together():
 
 @slow
 @pytest.mark.parametrize(("solver", "shape"), [("dense", (5, 20, 7)), ("sparse", (5, 4, 7))])
+@pytest.mark.exhaustive
 def test_idle_rows_columns_and_edges_leave_the_posterior_as_it_was(solver, shape):
     """Both shapes are wide, so that every move along a ridge is made."""
     problem = tiny_problem(PRIORS["horseshoe"], "calibrated", np.where(X == -0.5, np.nan, X))
@@ -100,6 +103,7 @@ class AppendixOrder(DirichletLaplace):
     [(PRIORS["horseshoe"], HalvedShape(0.7)), (PRIORS["dirichlet_laplace"], AppendixOrder(1.2))],
     ids=["halved shape", "appendix order"],
 )
+@pytest.mark.exhaustive
 def test_a_wrong_conditional_is_caught(right, wrong):
     problem = tiny_problem(right)
     broken = problem._replace(edges=problem.edges._replace(prior=wrong))
@@ -117,6 +121,7 @@ def test_a_wrong_conditional_is_caught(right, wrong):
         ("vectorized", "dirichlet_laplace", "horseshoe"),
     ],
 )
+@pytest.mark.exhaustive
 def test_it_runs_under_numpyro_and_converts_to_arviz(chain_method, prior, feature_prior):
     problem = tiny_problem(PRIORS[prior], feature_prior=PRIORS.get(feature_prior))
     _, idata = run_under_numpyro(ConvexClusteringGibbs(convex_clustering), problem, chain_method)

@@ -117,6 +117,7 @@ def sample(problem, kernel=KERNEL, sweeps=24_000):
     "name", ["level", *(pytest.param(name, marks=pytest.mark.slow) for name in list(KINDS)[1:])]
 )
 @pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.exhaustive
 def test_each_move_keeps_the_enumerated_posterior(name, graph):
     """The largest of a hundred z-scores passes 5 about once in a thousand seeds."""
     exact = enumerated(name, graph)
@@ -171,6 +172,7 @@ def chain_posterior(y, c):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_on_a_long_chain_the_cuts_are_those_of_the_exact_recursion_and_room_is_made():
     rng = np.random.default_rng(0)
     y = np.repeat(rng.normal(0, 3, 15), 10) + rng.normal(size=150)

@@ -82,6 +82,7 @@ def statistics(position, y):
 @pytest.mark.parametrize(
     "family", ["gaussian", *(pytest.param(f, marks=pytest.mark.slow) for f in list(FAMILIES)[1:])]
 )
+@pytest.mark.exhaustive
 def test_no_statistic_drifts_on_a_lattice_with_many_regions(family, x64):
     """The problem is padded, as in every fit."""
     truth, size, width = simulate(family, COUNT, TOLL), 3 * P // 2, len(DESIGN.deviations) + 2
@@ -111,6 +112,7 @@ def test_no_statistic_drifts_on_a_lattice_with_many_regions(family, x64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.exhaustive
 def test_the_zoo_model_simulates_the_same_law(family, x64):
     def summary(d):
         y = np.tanh(np.asarray(d["y"]) / 4)

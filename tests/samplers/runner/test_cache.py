@@ -72,6 +72,7 @@ def print_digests():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_lower_the_same_programs(tmp_path):
     program = "from tests.samplers.runner.test_cache import print_digests; print_digests()"
     cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}  # for what the fits compile beforehand

@@ -184,6 +184,7 @@ def statistics(position, y):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sweeps_keep_the_joint_law_of_parameters_and_data():
     settings = {"c": 0.12, "tie": 6.0, "swell_center": 0.0, "clean": 12.0, "lurching": 1.0}
     settings |= {"swell_spread": 1.0, "memory_center": 1.0, "memory_spread": 1.5, "tau_index": 2.0}

@@ -47,6 +47,7 @@ def sample(problem, kernel=KERNEL, sweeps=12_000):
         if move != "recuts" or family == "regression"
     ],
 )
+@pytest.mark.exhaustive
 def test_each_move_keeps_the_posterior(family, move, graph):
     tiny = problem(family, graph)
     draws = sample(tiny._replace(moves=MOVES[move]))
@@ -57,6 +58,7 @@ def test_each_move_keeps_the_posterior(family, move, graph):
 @slow
 @pytest.mark.parametrize("graph", GRAPHS)
 @pytest.mark.parametrize("family", ["gaussian", "regression"])
+@pytest.mark.exhaustive
 def test_idle_nodes_edges_and_rows_leave_the_posterior_as_it_was(family, graph):
     padded, roomy = problem(family, graph).padded(9), replace(KERNEL, capacity=8)
     for name, moves in MOVES.items():
@@ -69,6 +71,7 @@ def test_idle_nodes_edges_and_rows_leave_the_posterior_as_it_was(family, graph):
 @slow
 @pytest.mark.parametrize("graph", GRAPHS)
 @pytest.mark.parametrize("family", ["regression", "gaussian", "poisson"])
+@pytest.mark.exhaustive
 def test_the_whole_array_sweep_keeps_the_posterior(family, graph):
     """The problems are padded, as the estimators' are. Each mix of moves leans on one kind."""
     padded = problem(family, graph).padded(9)
@@ -93,6 +96,7 @@ def test_the_whole_array_sweep_with_binomial_counts_another_prior_and_a_limit_th
     ("family", "shrinkage"),
     [("gaussian", "dirichlet_laplace"), ("regression", "neg")],
 )
+@pytest.mark.exhaustive
 def test_other_shrinkage_priors(family, shrinkage):
     draws = sample(problem(family, "cycles", shrinkage))
     assert worst_error(draws, *exact_posterior(family, "cycles", shrinkage)) < LIMIT
@@ -115,6 +119,7 @@ def test_a_flat_likelihood_gives_the_prior_back(graph):
 @pytest.mark.parametrize(
     ("forest", "graph"), [*(("uniform", graph) for graph in GRAPHS), ("minimum", "chain")]
 )
+@pytest.mark.exhaustive
 def test_the_printed_algorithm(forest, graph):
     """The minimum forest is exact only on a graph that is its own spanning tree."""
     draws = sample(problem("regression", graph), replace(PAPER, forest=forest), sweeps=48_000)
@@ -142,6 +147,7 @@ def with_baseline(tiny, mean, deviation, shift=0.0):
 
 @slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.exhaustive
 def test_a_baseline_that_its_prior_pins_gives_the_posterior_of_a_fixed_one(family):
     draws = sample(with_baseline(problem(family, "cycles"), 2.0, 1e-4, shift=2.0))
     assert worst_error(draws, *exact_posterior(family, "cycles")) < LIMIT
@@ -151,6 +157,7 @@ def test_a_baseline_that_its_prior_pins_gives_the_posterior_of_a_fixed_one(famil
 @pytest.mark.parametrize(
     ("family", "is_free"), [*((f, False) for f in FAMILIES), ("gaussian", True), ("poisson", True)]
 )
+@pytest.mark.exhaustive
 def test_the_score_of_the_zoo_model_has_mean_zero_under_the_kernel(family, is_free, x64):
     tiny = problem(family, "cycles")
     tiny = with_baseline(tiny, 0.5, 1.5) if is_free else tiny

@@ -44,6 +44,7 @@ def test_nuts_on_the_soft_thresholded_gp_lowers_for_cuda():
     assert_lowers_for_cuda(NUTSKernel(soft_thresholded_gp, 10, ridge_start), field)
 
 
+@pytest.mark.exhaustive
 def test_numpyro_runs_it_vectorised_and_arviz_reads_the_result():
     mcmc, idata = run_under_numpyro(KERNEL, problem("gaussian", "cycles"), "vectorized", 100, 1000)
     assert idata.posterior["labels"].shape == (2, 1000, 6)
@@ -74,6 +75,7 @@ def test_on_an_image_every_cluster_is_connected_and_the_shapes_are_found():
 
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="one_kernel is a plain jit here")
 @pytest.mark.parametrize("family", ["regression", "binomial"])
+@pytest.mark.exhaustive
 def test_loops_compiled_as_one_kernel_give_the_draws_of_plain_ones(family):
     """A vectorised run compiles its loops the usual way."""
     data = simulate_image_regression(side=12, n_rows=50, n_test=1, seed=0)
