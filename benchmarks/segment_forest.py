@@ -1,7 +1,8 @@
 """Accuracy and speed of ``method="forest"``.
 
 Name parts to run only those: ``python -m benchmarks.segment_forest d3 rings areas peers tariff
-rows``. To save time all but the last run short chains, and no folds of their own.
+rows``. To save time only ``rings`` and ``rows`` have the default chains, and only ``rows`` has
+folds of its own.
 """
 
 import sys
@@ -23,6 +24,7 @@ PLACE = ["x1", "x2"]
 QUICK = {"method": "forest", "cv": None, "random_state": 0}
 QUICK |= {"num_chains": 1, "num_warmup": 300, "num_samples": 500, "thinning": 2}
 RING_COEFFICIENTS = np.array([[1.0, 1.0], [-0.5, -1.0], [0.5, 0.5]])  # disc, ring, outside
+UNLIKE_DISC = np.array([[-1.0, 1.0], *RING_COEFFICIENTS[1:]])
 RING_SCALES = {"gaussian": 1.0, "poisson": 1.0, "logistic": 3.0}
 RING_NOISE = 0.25
 
@@ -51,13 +53,15 @@ def d3(seeds: range = range(200, 210)) -> None:
     show([*rows, pd.DataFrame(rows).mean().drop("seed")], "D3. Target: AUC >= 0.85, and K = 4")
 
 
-def ring(family: str, seed: int, n: int = 1200) -> tuple[pd.DataFrame, dict, np.ndarray]:
+def ring(
+    family: str, seed: int, n: int = 1200, pattern: np.ndarray = RING_COEFFICIENTS
+) -> tuple[pd.DataFrame, dict, np.ndarray]:
     """Return a disc, a ring and what is outside: X, the other arguments of fit, and the labels."""
     rng = np.random.default_rng(seed)
     X = pd.DataFrame({"x1": rng.uniform(-1, 1, n), "x2": rng.uniform(-1, 1, n)})
     labels = np.digitize(np.hypot(X["x1"], X["x2"]), [0.4, 0.8])
     X["x3"] = rng.normal(size=n)
-    coef = RING_SCALES[family] * RING_COEFFICIENTS[labels]
+    coef = RING_SCALES[family] * pattern[labels]
     eta, exposure = coef[:, 0] + coef[:, 1] * X["x3"].to_numpy(), rng.uniform(1, 3, n)
     if family == "poisson":
         return X, {"y": rng.poisson(exposure * np.exp(eta)), "exposure": exposure}, labels
@@ -65,17 +69,20 @@ def ring(family: str, seed: int, n: int = 1200) -> tuple[pd.DataFrame, dict, np.
     return X, {"y": y}, labels
 
 
-def rings(seeds: range = range(200, 203)) -> None:
-    rows = []
-    for family, scale in RING_SCALES.items():
+def rings(seeds: range = range(200, 206)) -> None:
+    rows, cases = [], dict.fromkeys(RING_SCALES, RING_COEFFICIENTS)
+    for case, pattern in (cases | {"logistic, unlike disc": UNLIKE_DISC}).items():
+        family = case.partition(",")[0]
         for seed in seeds:
-            X, response, labels = ring(family, seed)
-            model = estimator(family, PLACE, **QUICK).fit(X, **response)
+            X, response, labels = ring(family, seed, pattern=pattern)
+            model = estimator(family, PLACE, method="forest", cv=None, random_state=0)
+            model.fit(X, **response)
             limits = np.hstack([model.intercept_interval()[:, None], model.coef_interval()])
-            truth = scale * RING_COEFFICIENTS[labels]
+            truth = RING_SCALES[family] * pattern[labels]
             row = {
-                "family": family,
+                "family": case,
                 "segments": model.n_clusters_,
+                "judged poor": model.verdict_.level == "poor",
                 "adjusted Rand": adjusted_rand_score(labels, model.labels_),
                 "cover": np.mean((limits[..., 0] <= truth) & (truth <= limits[..., 1])),
             }

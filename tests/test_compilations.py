@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from bscc_models import BayesianConvexClustering, Graph, TLoHoDenoiser, TLoHoRegressor
+from bscc_models import (
+    BayesianConvexClustering,
+    Graph,
+    NetworkLassoRegressor,
+    TLoHoDenoiser,
+    TLoHoRegressor,
+)
 from samplers.padding import padded_size
 from tests.checks import counting_compilations
 
@@ -79,6 +85,18 @@ def test_eight_tables_and_their_bags_compile_at_most_twice(compiled):
         assert (sizes["edge"], sizes["feature"]) == (model.graph_.n_edges, p)
         assert model.centers_.shape == (n, p)
     assert_at_most(2, compiled)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "times"), [("gibbs", 2), ("forest", 1)])
+def test_eight_segmentations_share_their_programs(method, times, compiled):
+    rng = np.random.default_rng(0)
+    for n in range(130, 250, 15):
+        X = rng.uniform(size=(n, 3))
+        model = NetworkLassoRegressor([0, 1], family="poisson", method=method, alpha=3.0, **BRIEF)
+        model.fit(X, rng.poisson(2 + 4 * (X[:, 0] > 0.5)))
+        assert model.idata_["posterior"].sizes["node"] == len(model.labels_) == n
+    assert_at_most(times, compiled)
 
 
 def test_sizes_are_few_and_large_problems_are_padded_little():

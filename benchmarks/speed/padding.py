@@ -10,9 +10,15 @@ from scipy.signal import lfilter
 
 from benchmarks.common import show
 from benchmarks.speed.measure import Figure, alone, in_turn
-from benchmarks.speed.workloads import image_regression, neighbor_clustering, settled, sweeping
+from benchmarks.speed.workloads import (
+    image_regression,
+    neighbor_clustering,
+    purchases,
+    settled,
+    sweeping,
+)
 from bscc_models import Graph, TLoHoDenoiser
-from samplers import ConvexClusteringGibbs, TLoHoKernel
+from samplers import ConvexClusteringGibbs, NetworkGibbs, TLoHoKernel
 from samplers.tloho import GaussianMeans, Problem, topology
 
 _SWEEPS = 100
@@ -34,6 +40,8 @@ def sweep_costs() -> list[dict[str, Any]]:
         "regression, 30 × 30": (TLoHoKernel(), image_regression(30)),
         "clustering, 130 × 5": (ConvexClusteringGibbs(), neighbor_clustering(130, 5)),
         "clustering, 200 × 10": (ConvexClusteringGibbs(), neighbor_clustering(200, 10)),
+        "network GLM, 130 rows": (NetworkGibbs(), purchases(130)),
+        "network GLM, 720 rows": (NetworkGibbs(), purchases(720)),
     }
     rows = []
     for work, (kernel, problem) in cases.items():

@@ -1,5 +1,6 @@
 """The method "forest": a posterior over the segments themselves."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -30,7 +31,7 @@ _BACKGROUND_SCALE = 0.2
 _KERNELS = {name: SegmentForest(passes=10 if name == "logistic" else 4) for name in FAMILIES}
 _WAVE_CELLS, _FEWEST_WAVES = 250_000, 40  # large graphs get fewer waves
 _MOST_JUMPS = 3000  # coefficients in one factorisation
-_EDGE_BLOCK = 512  # so that the graphs of folds and replicates share a compilation
+_WAVE_BLOCK = 64  # waves are padded to a multiple, or to the most
 _FOLD_SHARE = 0.1  # of a chain's sweeps, which each fold gets
 
 
@@ -52,7 +53,7 @@ def find_by_forest(
         "keep": keep + ["amplitude"] * smooth,
         "average": ["background"] * smooth,
     }
-    run = run_chains(_KERNELS[family], problem, **settings)
+    run = _on_real_nodes(run_chains(_KERNELS[family], problem, **settings), network.graph.n_nodes)
     idata = _in_users_units(run, basis, data.y, terms)
     held_out = None
     if asked["cv"] is not None:
@@ -89,8 +90,9 @@ def _problem(
 ) -> SegmentProblem:
     graph, size, gaussian = network.graph, asked["min_segment_size"], family == "gaussian"
     most = min(_MOST_WAVES[family], max(_WAVE_CELLS // graph.n_nodes, _FEWEST_WAVES))
+    room = min(math.ceil(graph.n_nodes / _WAVE_BLOCK) * _WAVE_BLOCK, most)
     background = data.background(network, most if asked["background"] else 0)
-    trees = topology(graph.n_nodes, graph.edges, graph.weights, _EDGE_BLOCK)
+    trees = topology(graph.n_nodes, graph.edges, graph.weights)
     design = basis.design(data.covariates)
     y = (data.y - basis.level) / basis.unit if gaussian else data.y
     unexplained = 1.0
@@ -112,7 +114,13 @@ def _problem(
         jump_scale=_JUMP_SCALE[family] * np.sqrt(unexplained),
         background_scale=_BACKGROUND_SCALE * np.sqrt(unexplained),
         noise_scale=0.01 * unexplained,
-    )
+    ).padded(room)
+
+
+def _on_real_nodes(run: Chains, n_nodes: int) -> Chains:
+    draws = {name: run.draws[name][:, :, :n_nodes] for name in ("coef", "labels")}
+    means = {name: each[:, :n_nodes] for name, each in run.means.items()}
+    return run._replace(draws=run.draws | draws, means=means)
 
 
 def _least_size(n_varying: int, n_rows: int) -> int:
@@ -121,7 +129,7 @@ def _least_size(n_varying: int, n_rows: int) -> int:
 
 
 def _check_size(problem: SegmentProblem, chains: dict[str, Any]) -> None:
-    (n, d), v, n_nodes = problem.design.shape, problem.n_varying, problem.graph.n_nodes
+    (n, d), v, n_nodes = problem.design.shape, problem.n_varying, int(problem.graph.n_real)
     if problem.max_segments * v > _MOST_JUMPS:
         raise InputError(
             f"{problem.max_segments:,} segments (max_segments, and one for each further component "

@@ -142,8 +142,9 @@ def sample_network(
 ) -> xr.DataTree:
     """Run the chains. ``coef`` is (chain, draw, node, term), the intercept first."""
     keep = ["coef"] + ["tau"] * problem.learns_scale + ["sigma2"] * (problem.family == "gaussian")
-    result = run_chains(NetworkGibbs(network_glm), problem, keep=keep, **chains)
-    return network_tree(solver, result.draws, result.stats, y, terms)
+    result = run_chains(NetworkGibbs(network_glm), problem.padded(), keep=keep, **chains)
+    draws = result.draws | {"coef": result.draws["coef"][:, :, : len(problem.ridge)]}
+    return network_tree(solver, draws, result.stats, y, terms)
 
 
 def network_tree(

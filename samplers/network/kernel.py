@@ -83,7 +83,10 @@ def update_scales(key: Array, position: Position, problem: NetworkProblem) -> Po
     edge_key, overall_key = jax.random.split(key)
     squares = problem.weights**2 * jnp.sum(problem.differences(position.coef) ** 2, axis=1)
     overall, q = position.overall, problem.exponents
-    edge = problem.prior.update(edge_key, position.edge, overall.precision * squares, q)
+    s = overall.precision * squares
+    if problem.n_rows is not None:  # an idle edge's precision touches nothing, but must be finite
+        s = jnp.where(problem.weights > 0, s, 1.0)
+    edge = problem.prior.update(edge_key, position.edge, s, q)
     if not problem.learns_scale:
         return position._replace(edge=edge)
     total = edge.precision @ squares

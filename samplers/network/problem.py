@@ -1,6 +1,6 @@
 """The data and hyperparameters of a network GLM."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,10 +13,13 @@ from scipy.sparse.csgraph import connected_components
 from samplers.gaussian.banded import Band
 from samplers.gaussian.resistances import tree_shares
 from samplers.network.response import FAMILIES, Response
+from samplers.padding import pad, padded_size
 from samplers.pytree import Pytree
 from samplers.scales import ScalePrior, scale_prior
 
 NOISE_SHAPE, NOISE_SCALE = 1.0, 0.01  # σ² ~ InverseGamma, for a response of unit variance
+_FEWEST_NODES, _EDGES_A_NODE = 64, 7  # ten neighbours make about six edges a node
+_WIDTH_STEP = 32
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,36 @@ class NetworkProblem(Pytree):
     offset: Any = 0.0  # added to each row's η, such as the log of its exposure
     row_weights: Any = None  # how many times each row counts, if not once
     noise: Any = (NOISE_SHAPE, NOISE_SCALE)  # of σ²'s inverse gamma prior
+    n_rows: Any = None  # if the later rows are padding
 
     @property
     def response(self) -> Response:
         """The rows' likelihood."""
         is_weighted = self.row_weights is not None
         weights = self.row_weights if is_weighted else jnp.ones(len(self.y))
+        if self.n_rows is not None:
+            weights = weights * (jnp.arange(len(self.y)) < self.n_rows)
         return Response(self.y, self.offset, weights, self.family, is_weighted)
+
+    def padded(self) -> "NetworkProblem":
+        """Return a problem of a shared size with the same posterior; its sites get longer.
+
+        An idle node is a component of its own, and an idle edge is a loop of weight 0.
+        """
+        rows, nodes, edges = shared_sizes(len(self.y), len(self.ridge), len(self.edges))
+        idle = np.arange(len(self.ridge), nodes)
+        width = -(-self.band.width // _WIDTH_STEP) * _WIDTH_STEP
+        return replace(
+            self,
+            **{name: pad(getattr(self, name), rows) for name in ("design", "y", "nodes")},
+            **{name: pad(getattr(self, name), edges) for name in ("edges", "weights", "exponents")},
+            components=np.append(self.components, idle),
+            ridge=pad(self.ridge, nodes, fill=1),
+            band=Band(np.append(self.band.positions, idle), width),
+            offset=pad(np.broadcast_to(self.offset, len(self.y)), rows),
+            row_weights=None if self.row_weights is None else pad(self.row_weights, rows),
+            n_rows=len(self.y) if self.n_rows is None else self.n_rows,
+        )
 
     def predictor(self, coef: Array) -> Array:
         """Return each row's η from (n_nodes, d) coefficients."""
@@ -63,6 +89,13 @@ class NetworkProblem(Pytree):
     def log_likelihood(self, eta: Array, sigma2: Array) -> Array:
         """Return the log-likelihood, up to terms in neither η nor σ²."""
         return self.response.log_likelihoods(eta, sigma2).sum()
+
+
+def shared_sizes(n_rows: int, n_nodes: int, n_edges: int) -> tuple[int, int, int]:
+    """Return the lengths that a regression on a graph is padded to."""
+    nodes = padded_size(n_nodes, _FEWEST_NODES)
+    edges = padded_size(n_edges + 1, _EDGES_A_NODE * nodes)
+    return padded_size(n_rows, _FEWEST_NODES), nodes, edges
 
 
 def network_problem(

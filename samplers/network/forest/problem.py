@@ -1,6 +1,6 @@
 """The data and hyperparameters of a segmented GLM, and a chain's position in it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from samplers.forest.topology import Topology
+from samplers.network.problem import shared_sizes
 from samplers.network.response import Response
+from samplers.padding import pad
 from samplers.pytree import Pytree
 
 SMOOTHNESS = (0.2, 0.4)  # the mean and the s.d. of its logarithm
@@ -75,6 +77,28 @@ class SegmentProblem(Pytree):
     prior: SegmentPrior
     n_varying: int = field(metadata={"static": True})
     max_segments: int = field(metadata={"static": True})
+
+    def padded(self, n_waves: int = 0) -> "SegmentProblem":
+        """Return a problem of a shared size with the same posterior, and room for ``n_waves``.
+
+        The sites over nodes and waves get longer.
+        """
+        graph = self.graph
+        n_rows, n_nodes, n_edges = shared_sizes(len(self.design), graph.n_nodes, int(graph.n_edges))
+        n_waves = max(n_waves, len(self.spectrum)) if len(self.spectrum) else 0
+        rows = {
+            name: pad(getattr(self.response, name), n_rows) for name in ("y", "offset", "weights")
+        }
+        return replace(
+            self,
+            design=pad(self.design, n_rows),
+            response=replace(self.response, **rows),
+            nodes=pad(self.nodes, n_rows),
+            sizes=pad(self.sizes, n_nodes),
+            graph=graph.padded(n_nodes, n_edges),
+            waves=pad(self.waves, n_nodes, n_waves),
+            spectrum=pad(self.spectrum, n_waves),
+        )
 
     def node_sums(self, rows: Array) -> Array:
         """Add up the rows' values at their nodes."""

@@ -117,7 +117,10 @@ def importance_oracle(problem, size=200_000):
     ],
     ids="-".join,
 )
-def test_the_kernel_draws_from_the_posterior(case, x64):
+@pytest.mark.parametrize(
+    "is_padded", [pytest.param(False, marks=pytest.mark.exhaustive), True], ids=["plain", "padded"]
+)
+def test_the_kernel_draws_from_the_posterior(case, is_padded, x64):
     problem = tiny_problem(*case)
     if case[2] == "paper":  # its weights are bounded only on a tree, so tame the prior's tail
         problem = dataclasses.replace(
@@ -130,10 +133,11 @@ def test_the_kernel_draws_from_the_posterior(case, x64):
         twice = {k: np.concatenate([getattr(problem, k)] * 2) for k in ("design", "nodes")}
         twice |= {"offset": np.linspace(0.2, -0.2, 16), "row_weights": np.resize([0.7, 1.2, 1], 16)}
         problem = dataclasses.replace(problem, **twice, y=np.r_[problem.y + 0.8, problem.y - 0.8])
-    draws = run_chains(KERNEL, problem, num_chains=1, num_warmup=500, num_samples=20_000).draws
+    sampled = problem.padded() if is_padded else problem
+    draws = run_chains(KERNEL, sampled, num_chains=1, num_warmup=500, num_samples=20_000).draws
     tau = draws.get("tau", np.full((1, 20_000), problem.scale))
     sigma2 = draws.get("sigma2", np.zeros_like(tau))
-    assert_agree(summaries(draws["coef"], tau, sigma2), *importance_oracle(problem))
+    assert_agree(summaries(draws["coef"][:, :, :5], tau, sigma2), *importance_oracle(problem))
 
 
 @slow

@@ -97,8 +97,10 @@ def test_the_kernel_draws_from_the_enumerated_posterior(family, graph, least, we
         allowed_partitions(graph, least),
         tiny_problem(family, graph, least, weights),
     )
+    if graph == "cycles" or family == "logistic":  # as in a fit
+        problem = problem.padded(n_waves=3)
     draws = run_chains(SegmentForest(passes=1), problem, num_chains=1, num_samples=30_000).draws
-    labels = draws["labels"]
+    labels = draws["labels"][..., :6]
     lowest = (labels[..., None] == labels[..., None, :]).argmax(axis=-1)
     which = np.stack([(lowest == partition).all(axis=-1) for partition in partitions], axis=-1)
     assert which.any(axis=-1).all()
