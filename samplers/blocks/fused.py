@@ -20,6 +20,7 @@ from samplers.scales import Horseshoe
 RESOLUTION = 1e-12
 _ROUNDING = 1e-14  # the least share of a pivot that survives a factorisation
 _ACCEPTANCE = 0.4
+_SLIDES = 12  # in a sweep
 
 
 class FusedGraph(NamedTuple):
@@ -46,6 +47,15 @@ class FusedGraph(NamedTuple):
     @property
     def is_forest(self) -> bool:
         return len(self.edges) == len(self.components) - len(self.sizes)
+
+    def links(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes that have just two edges, of one weight, and those edges; on the host."""
+        ends, weights = np.ravel(self.edges), np.asarray(self.weights)
+        degrees = np.bincount(ends)
+        nodes = np.flatnonzero(degrees == 2)
+        pairs = np.argsort(ends)[np.cumsum(degrees)[nodes, None] - [2, 1]] // 2
+        alike = weights[pairs[:, 0]] == weights[pairs[:, 1]]
+        return nodes[alike], pairs[alike]
 
     def differences(self, values: Array) -> Array:
         """Return θ_i - θ_j for each edge, from (p, d) values."""
@@ -133,7 +143,8 @@ class FusedBlock(Block):
     def move(
         self, key: Array, own: Own, memory: Stride, terms: Terms, curvature: Array, pace: Array
     ) -> tuple[Own, Stride]:
-        scale_key, stretch_key = jax.random.split(key)
+        slide_key, scale_key, stretch_key = jax.random.split(key, 3)
+        own = self._slid(slide_key, own, terms)
         q = own["value"].shape[1] * jnp.asarray(self.graph.shares)
         squares = self.graph.squares(own["value"])
         own = self.moved_scales(scale_key, own, squares, q, jnp.ones(len(q), bool), RESOLUTION)
@@ -154,6 +165,37 @@ class FusedBlock(Block):
         """Add a ridge that holds each component's mean as its prior does, and the rest little."""
         sizes = np.asarray(self.graph.sizes)[self.graph.components]
         return curvature + jnp.minimum(1 / (sizes[:, None] * self.spread**2), curvature + 1e-6)
+
+    def _slid(self, key: Array, own: Own, terms: Terms) -> Own:
+        """Offer to move jumps along chains, by exchanging a node's two differences and precisions.
+
+        No other move could, as the edge beside a jump is held shut. Nodes are chosen by the size of
+        their differences.
+        """
+        graph, tau, spread = self.graph, self.tau_of(own), jnp.asarray(self.spread)
+        nodes, pairs = map(jnp.asarray, graph.links())
+        if not len(nodes):
+            return own
+        beside = jnp.asarray(graph.edges)[pairs].sum(axis=2) - nodes[:, None]
+
+        def weighed(value: Array, precision: Array) -> tuple[Array, ...]:
+            sizes = jnp.sqrt(graph.squares(value) + RESOLUTION * tau**2)[pairs].sum(axis=1)
+            density = terms(value).sum() + graph.log_density(value, precision, tau, spread)
+            return value, precision, jnp.cumsum(sizes), density - jnp.log(sizes.sum())
+
+        def attempt(old: tuple[Array, ...], lots: Array) -> tuple[tuple[Array, ...], None]:
+            value, precision, so_far, score = old
+            link = jnp.sum(so_far[:-1] < lots[0] * so_far[-1])
+            node, pair = nodes[link], pairs[link]
+            new = weighed(
+                value.at[node].set(value[beside[link]].sum(axis=0) - value[node]),
+                precision.at[pair].set(precision[pair[::-1]]),
+            )
+            return choose(jnp.log(lots[1]) < new[-1] - score, new, old), None
+
+        start = weighed(own["value"], own["precision"])
+        end = jax.lax.scan(attempt, start, jax.random.uniform(key, (_SLIDES, 2)))[0]
+        return own | {"value": end[0], "precision": end[1]}
 
     def _stretched(
         self, key: Array, own: Own, step: Array, terms: Terms, curvature: Array

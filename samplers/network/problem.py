@@ -61,7 +61,8 @@ class NetworkProblem(Pytree):
         """
         rows, nodes, edges = shared_sizes(len(self.y), len(self.ridge), len(self.edges))
         idle = np.arange(len(self.ridge), nodes)
-        width = -(-self.band.width // _WIDTH_STEP) * _WIDTH_STEP
+        step = _WIDTH_STEP if nodes <= 4 * _FEWEST_NODES else 1  # a sweep grows with its square
+        width = -(-self.band.width // step) * step
         return replace(
             self,
             **{name: pad(getattr(self, name), rows) for name in ("design", "y", "nodes")},
