@@ -22,7 +22,8 @@ LIBRARIES = "import numpyro, pandas, sklearn.cluster, xarray, arviz_stats, matpl
 OUTPUT = ["--out", "results", "--force", "--seed", "0"]
 FITS = {
     "bscc cluster": [BSCC, "cluster", "table.csv", *OUTPUT],
-    "bscc denoise": [BSCC, "denoise", "series.csv", *OUTPUT],
+    "bscc denoise, plain noise": [BSCC, "denoise", "plain.csv", *OUTPUT],
+    "bscc denoise, memory": [BSCC, "denoise", "memory.csv", *OUTPUT],
 }
 FLOORS = {
     "bscc --help": [BSCC, "--help"],
@@ -46,13 +47,13 @@ def command_line(rounds: int = 3) -> list[Figure]:
 
 
 def _write_data(folder: Path) -> None:
-    """Three blobs in ten columns, and four levels in noise with memory."""
+    """Three blobs in ten columns, and four levels in noise without and with memory."""
     X = make_blobs(200, 10, centers=3, random_state=0)[0]
     pd.DataFrame(X).add_prefix("x").to_csv(folder / "table.csv", index=False)
-    noise = lfilter([0.7], [1, -0.5], np.random.default_rng(0).normal(size=200))
-    pd.DataFrame({"y": np.repeat([0, 3, 1, 4], 50) + noise}).to_csv(
-        folder / "series.csv", index=False
-    )
+    shocks, levels = np.random.default_rng(0).normal(size=200), np.repeat([0, 3, 1, 4], 50)
+    for name, memory in {"plain": 0.0, "memory": 0.5}.items():
+        y = levels + lfilter([0.7], [1, -memory], shocks)
+        pd.DataFrame({"y": y}).to_csv(folder / f"{name}.csv", index=False)
 
 
 def _seconds(command: list[str], folder: str) -> list[float]:
