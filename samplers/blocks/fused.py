@@ -49,7 +49,7 @@ class FusedGraph(NamedTuple):
         return len(self.edges) == len(self.components) - len(self.sizes)
 
     def links(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the nodes that have just two edges, of one weight, and those edges; on the host."""
+        """Return the nodes with just two edges, of one weight, and those edges; on the host."""
         ends, weights = np.ravel(self.edges), np.asarray(self.weights)
         degrees = np.bincount(ends)
         nodes = np.flatnonzero(degrees == 2)
