@@ -53,7 +53,8 @@ class FusedGraph(NamedTuple):
         ends, weights = np.ravel(self.edges), np.asarray(self.weights)
         degrees = np.bincount(ends)
         nodes = np.flatnonzero(degrees == 2)
-        pairs = np.argsort(ends)[np.cumsum(degrees)[nodes, None] - [2, 1]] // 2
+        stops = np.cumsum(degrees, dtype=np.intp)[nodes]
+        pairs = np.argsort(ends)[np.column_stack([stops - 2, stops - 1])] // 2
         alike = weights[pairs[:, 0]] == weights[pairs[:, 1]]
         return nodes[alike], pairs[alike]
 
