@@ -76,9 +76,7 @@ class Topology(NamedTuple):
         )
 
 
-def topology(
-    n_nodes: int, edges: ArrayLike, weights: ArrayLike | None = None, block: int = _EDGE_BLOCK
-) -> Topology:
+def topology(n_nodes: int, edges: ArrayLike, weights: ArrayLike | None = None) -> Topology:
     """Index a graph whose ``edges`` (m, 2) are listed once each, with positive ``weights``."""
     pairs = np.asarray(edges, np.int32).reshape(-1, 2)
     n_edges = len(pairs)
@@ -94,7 +92,7 @@ def topology(
     n_components, component = connected_components(
         coo_array((both_ways, (sources, targets)), shape=(n_nodes, n_nodes))
     )
-    spare = block - n_edges % block
+    spare = _EDGE_BLOCK - n_edges % _EDGE_BLOCK
 
     def offsets(groups: np.ndarray) -> np.ndarray:
         return np.append(0, np.bincount(groups, minlength=n_nodes).cumsum()).astype(np.int32)
