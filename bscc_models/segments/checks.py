@@ -76,6 +76,13 @@ def varies_smoothly(model: Any) -> bool:
     return is_sure and saved > _CLEAR_GAIN * scores["global_deviance"]
 
 
+def hides_segments(model: Any) -> bool:
+    """Whether one segment is reported though most draws have more, with borders that differ."""
+    if model.method_ != "forest" or model.n_clusters_ > 1:
+        return False
+    return model.n_clusters_probabilities_.get(1, 0.0) < 1 / 3
+
+
 def _gain_check(model: Any, scores: dict[str, float]) -> Check:
     name = "held-out gain over one model"
     if not scores:
@@ -166,7 +173,7 @@ def _partition_checks(model: Any) -> list[Check]:
     most = model.max_segments + int(model.graph_.components().max())
     full = float(model.n_clusters_probabilities_.get(most, 0.0)) * (model.max_segments > 1)
     sure = float(model.label_probabilities_.mean())
-    return [
+    checks = [
         Check(
             "probability of the most segments allowed",
             full,
@@ -182,6 +189,14 @@ def _partition_checks(model: Any) -> list[Check]:
             "average. Predictions allow for this; read labels together with their probabilities.",
         ),
     ]
+    if hides_segments(model):  # every label then has probability 1, which says nothing
+        one = float(model.n_clusters_probabilities_.get(1, 0.0))
+        advice = (
+            f"{1 - one:.0%} of the draws have several segments, but they agree on no border. "
+            "Predictions allow for this; do not conclude that one model fits all rows."
+        )
+        checks.append(Check("probability of one segment", one, False, advice))
+    return checks
 
 
 def _size_check(model: Any) -> Check:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bscc_models._wording import counted, listing
 from bscc_models.report.story import Section, Story, cautions
-from bscc_models.segments.checks import held_out_scores, varies_smoothly
+from bscc_models.segments.checks import held_out_scores, hides_segments, varies_smoothly
 from bscc_models.segments.plots import (
     MOST_SEGMENTS,
     MOST_TERMS,
@@ -28,13 +28,20 @@ def describe(model: Any) -> Story:
     title = f"{counted(model.n_clusters_, 'segment')} in {counted(sizes.sum(), 'row')}"
     where = f"alike in {listing(model._placing.columns)}" if model.graph is None else "connected"
     terms = listing(model._terms.columns) or "an intercept alone"
-    answer = [
-        f"Each segment is a group of rows that are {where} and follow one {kind} model on {terms}. "
-        f"The segments hold {listing(sizes.map('{:,}'.format), 8, quote=False)} rows."
-        if model.n_clusters_ > 1
-        else f"One {kind} model on {terms} serves all rows; no split was worth making."
-    ]
-    answer += _common_parts(model)
+    if model.n_clusters_ > 1:
+        held = listing(sizes.map("{:,}".format), 8, quote=False)
+        finding = (
+            f"Each segment is a group of rows that are {where} and follow one {kind} model on "
+            f"{terms}. The segments hold {held} rows."
+        )
+    elif hides_segments(model):
+        finding = (
+            f"The {kind} model on {terms} probably differs between places, but no border is "
+            "certain enough to draw."
+        )
+    else:
+        finding = f"One {kind} model on {terms} serves all rows; no split was worth making."
+    answer = [finding, *_common_parts(model)]
     scores = held_out_scores(model)
     if "auc" in scores:
         answer.append(

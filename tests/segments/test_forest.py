@@ -6,6 +6,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from bscc_models import NetworkLassoRegressor, load
+from bscc_models.segments.checks import segment_checks
 from tests.estimators.test_arviz import use_arviz
 
 pytestmark = [
@@ -53,6 +54,16 @@ def test_smooth_data_are_said_to_have_no_segments():
     model = NetworkLassoRegressor(["u", "v"], **SETTINGS).fit(X, y)
     assert model.n_clusters_probabilities_[1] > 0.8
     assert "vary smoothly and have no segments" in model._repr_html_()
+    assert "no split was worth making" in model._repr_html_()
+    assert "probability of one segment" not in {check.name for check in segment_checks(model)}
+
+    # The same single segment is no finding if it only sums up draws that disagree.
+    model.n_clusters_probabilities_ = pd.Series({1: 0.1, 4: 0.3, 5: 0.6})
+    page = model._repr_html_()
+    assert "no border is certain enough to draw" in page
+    assert "no split was worth making" not in page
+    failed = {check.name: check.value for check in segment_checks(model) if not check.passed}
+    assert failed["probability of one segment"] == 0.1
 
 
 def test_uneven_noise_fails_the_dispersion_check():
