@@ -5,7 +5,7 @@ Names are imported on first use, so that importing the package loads neither JAX
 
 from samplers.lazy import lazy_exports
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __getattr__, __dir__, __all__ = lazy_exports(
     __name__,

@@ -38,6 +38,8 @@ def recipes(table):
     gappy = rows.mask(np.eye(30, 3, dtype=bool))
     image = bm.Graph.from_edges(bm.Graph.lattice(3, 4).edges, ids=NODES)
     line, trials = bm.Graph.chain(30), np.full(30, 20.0)
+    grid, price = bm.Graph.lattice(5, 6), table[["price"]]
+    forest, weights = {"method": "forest", **PLACED, **BRIEF}, np.tile([1.0, 2.0, 0.0], 10)
     sampled = {"method": "gibbs", "alpha": 1.0, **PLACED, **BRIEF}
     clustering, denoiser = bm.BayesianConvexClustering, bm.TLoHoDenoiser
     regressor, classifier = bm.NetworkLassoRegressor, bm.NetworkLassoClassifier
@@ -53,6 +55,15 @@ def recipes(table):
         "regions-paper": (denoiser(algorithm="paper", **BRIEF), table["level"].to_numpy()),
         "regions-poisson": (denoiser(line, family="poisson", **BRIEF), table["cases"], trials),
         "regions-binomial": (denoiser(line, family="binomial", **BRIEF), table["cases"], trials),
+        "regions-series": (denoiser(period=5, **BRIEF), table["level"].mask(trials.cumsum() == 80)),
+        "regions-map": (denoiser(grid, **BRIEF), table["level"], None, price),
+        "regions-map-counts": (
+            denoiser(grid, family="poisson", **BRIEF),
+            table["cases"],
+            trials,
+            price,
+        ),
+        "regions-signals": (denoiser(grid, **BRIEF), rows),
         "regions-field": (bm.SoftThresholdedGPRegressor(**BRIEF), spectra, table["assay"]),
         "regions-fused": (bm.GraphFusedLasso(image, "cv", random_state=0), spectra, table["assay"]),
         "regions-fused-signal": (bm.GraphFusedLasso(), None, table["level"]),
@@ -65,6 +76,16 @@ def recipes(table):
         "segments-gibbs": (regressor(**sampled), quotes, table["spend"]),
         "segments-classifier": (classifier(alpha=[1.0], cv=3, **PLACED), quotes, table["bought"]),
         "segments-classifier-gibbs": (classifier(**sampled), quotes, table["bought"]),
+        "segments-svi": (regressor(**sampled | {"method": "svi"}), quotes, table["spend"]),
+        "segments-forest": (regressor(shared=["shop"], **forest), quotes, table["spend"]),
+        "segments-forest-counts": (
+            regressor(family="poisson", **forest),
+            quotes,
+            table["visits"],
+            weights,
+            trials,
+        ),
+        "segments-classifier-forest": (classifier(**forest), quotes, table["bought"]),
     }
 
 

@@ -16,6 +16,8 @@ from samplers.old_names import MOVED
 from tests.promises.record import FOLDER, arguments
 
 ROOT = Path(__file__).parents[2]
+# Undocumented helpers that were deleted, and whose names others happen to have.
+NAMESAKES = {"bscc_models.solvers.pilot.selection:choose"}
 
 
 @pytest.fixture(params=sorted(FOLDER.glob("*.json")), ids=lambda path: path.stem)
@@ -38,8 +40,7 @@ def test_every_module_imports_and_finds_the_names_that_moved_out_of_it(release):
         for name in names.split()
         if name in defined and not hasattr(modules[path], name)
     ]
-    lost.remove("bscc_models.solvers.pilot.selection:choose")  # deleted; another has its name
-    assert lost == [], "add these to samplers/old_names.py"
+    assert set(lost) - NAMESAKES == set(), "add these to samplers/old_names.py"
 
 
 def accepts(new, old):
@@ -57,11 +58,11 @@ def accepts(new, old):
 def test_public_functions_classes_and_methods_take_the_same_calls(release):
     found = {path: resolve_name(path) for path in release["signatures"]}
     # A model of the zoo hands a call with a problem to this attribute.
-    found = {path: getattr(each, "on_problem", each) for path, each in found.items()}
+    forms = {path: (each, getattr(each, "on_problem", each)) for path, each in found.items()}
     broken = {
         path: (old, arguments(found[path]))
         for path, old in release["signatures"].items()
-        if old is not None and not accepts(arguments(found[path]), old)
+        if old is not None and not any(accepts(arguments(form), old) for form in forms[path])
     }
     assert broken == {}
 

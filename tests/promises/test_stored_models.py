@@ -83,7 +83,7 @@ def test_a_stored_fit_gives_its_report_and_its_draws(release, name, tmp_path):
     assert model.verdict_.headline in model.report(tmp_path / "report.html").read_text("utf-8")
     if getattr(model, "idata_", None) is not None:
         assert len(model.summary())
-        assert model.log_likelihood().shape[:2] == (2, 16)
+        assert model.log_likelihood().shape[:2] == (1 if name.endswith("svi") else 2, 16)
         assert model.to_arviz().posterior.sizes["draw"] == 16
         assert len(model.posterior_predictive(3)) == 3
 
