@@ -1,5 +1,8 @@
 """The errors and warnings that the library raises on purpose."""
 
+import inspect
+import warnings
+
 from samplers.errors import NumericalError
 
 __all__ = [
@@ -30,3 +33,11 @@ class ConvergenceWarning(ModelWarning):
 
 class InputWarning(UserWarning):
     """The data can be used, but probably not in the way that was meant."""
+
+
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    """Warn at the line of the user's own code that called into the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("bscc_models."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

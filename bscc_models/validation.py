@@ -16,6 +16,7 @@ from scipy import sparse
 from bscc_models._memory import available_memory, format_bytes
 from bscc_models._wording import counted, listing, suggestion
 from bscc_models.errors import InputError, InputWarning
+from bscc_models.inputs import withheld
 from bscc_models.inputs.frames import counts_rows, id_array, to_pandas
 
 # Beyond this a sum of squares overflows.
@@ -214,9 +215,10 @@ def _to_floats(
         index, cell = next(item for item in np.ndenumerate(cells) if not _is_number(item[1]))
         if isinstance(cell, dict | set):  # scikit-learn's convention for what is no scalar
             raise
+        remedy = "Correct the cell, or leave out or encode a column of text."
         raise InputError(
-            f"{name} has {str(cell)!r} at {place(index)}, which is not a number. Correct the "
-            "cell, or leave out or encode a column of text."
+            f"{name} has {str(cell)!r} at {place(index)}, which is not a number. "
+            + (withheld.ADVICE if withheld.is_withheld(cell) else remedy)
         ) from None
 
     if len(huge := np.argwhere(np.abs(values) > _LARGEST)):

@@ -100,6 +100,7 @@ MOVED = {
     "bscc_models.studies.batch.sources": "bscc_models.batch.sources",
     "bscc_models.studies.batch.study": "bscc_models.batch.study",
     "bscc_models.studies.batch.tables": "bscc_models.batch.tables",
+    "bscc_models.segments.outcomes": "bscc_models.estimators.rows",
     "samplers.checkpoint": "samplers.runner.checkpoint",
     "samplers.chunk": "samplers.runner.chunk",
     "samplers.dispatch": "samplers.runner.dispatch",

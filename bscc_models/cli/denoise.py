@@ -74,9 +74,13 @@ def denoise(
     from bscc_models.cli import signals
     from bscc_models.cli.job import Job
     from bscc_models.errors import InputError
+    from bscc_models.regions.sizes import check_denoiser_size
     from bscc_models.tables.images import image_bytes
 
-    job = Job("denoise", table, reading, output)
+    def admit(n_rows: int, are_pixels: bool) -> None:
+        check_denoiser_size(n_rows, graph == "chain" or not (graph or are_pixels))
+
+    job = Job("denoise", table, reading, output, admit)
     rows, taken = job.table, [] if exposure is None else [exposure]
     causes = [] if covariates is None else rows.resolve_all([covariates])
     taken += causes

@@ -1,6 +1,5 @@
 """The steps that every fitting command takes: read, fit, write."""
 
-import sys
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -17,7 +16,9 @@ from bscc_models.cli.options import Output, Reading
 from bscc_models.errors import InputWarning
 from bscc_models.graphs.graph import Graph
 from bscc_models.store import results as out
+from bscc_models.tables.layout import Admit
 from bscc_models.tables.table import read_table
+from samplers.progress import showing_progress
 
 Model = TypeVar("Model")
 
@@ -30,12 +31,17 @@ class Job:
     table : Table
     """
 
-    def __init__(self, command: str, path: Path, reading: Reading, output: Output) -> None:
+    def __init__(
+        self, command: str, path: Path, reading: Reading, output: Output, admit: Admit | None = None
+    ) -> None:
         self._command, self._output, self._started = command, output, time.monotonic()
         self._notes_shown, self._warnings = 0, dict[str, type[Warning]]()
         self._attached: dict[str, bytes] = {}
         out.check_folder(output.out, output.force)
-        self.table = read_table(path, reading.options())
+        with showing_progress(not output.quiet, f"reading {path.name}"):
+            self.table = read_table(path, reading.options(), admit=admit)
+        if admit is not None:
+            admit(len(self.table), self.table.raster is not None)
 
     def note(self, sentence: str) -> None:
         """Tell the user of a decision: on standard error, in the summary and in the report."""
@@ -54,18 +60,25 @@ class Job:
         with relaying_warnings(self._warnings):
             return named_graph(spec, self.table, columns)
 
+    def groups(self, name: str | None) -> tuple[Any, list[str]]:
+        """Return the estimator's ``groups`` for the option, and the column that it takes up."""
+        if name is None or (name == "none" and name not in self.table.names):
+            return None if name is None else False, []
+        return self.table.levels(name, allow_missing=False), [self.table.resolve(name)]
+
     def fit(self, model: Model, *data: Any, **options: Any) -> Model:
         """Fit an estimator, showing the notes so far, its progress and its warnings."""
         estimator: Any = model
         self._show_notes()
         if hasattr(estimator, "progress_bar"):
-            estimator.progress_bar = sys.stderr.isatty() and not self._output.quiet
+            estimator.progress_bar = not self._output.quiet
         device, sweep = self._output.device, self._output.sweep
         with (
             relaying_warnings(self._warnings),
             bscc_models.execution(device, sweep=sweep or "auto")
             if device or sweep
             else nullcontext(),
+            showing_progress(not self._output.quiet),
         ):
             estimator.fit(*data, **options)
         return model
@@ -100,7 +113,8 @@ class Job:
         files[MODEL_FILE] = to_bytes(model)
         failure = None
         try:
-            files[out.REPORT_FILE] = render_page(model, self.table.path.name, notes).encode()
+            with showing_progress(not self._output.quiet, "drawing the report"):
+                files[out.REPORT_FILE] = render_page(model, self.table.path.name, notes).encode()
         except Exception as error:  # a fault in one picture must not cost a long fit
             failure = error
         summary = {

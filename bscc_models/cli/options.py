@@ -27,6 +27,14 @@ GRAPH_HELP = (
     "name, #FIELD names a map's id attribute, #rook parts areas that share only a corner, "
     "#distances or #weights says what the numbers on edges are, and #position ignores the ids."
 )
+Groups = Annotated[
+    str | None,
+    Option(
+        metavar="COL",
+        help="Names the unit, such as a customer, that a row belongs to; or 'none'. By default "
+        "repeated rows are sought.",
+    ),
+]
 SWEEP_HELP = "scalar or array: T-LoHo's sweep; by default array on a GPU."
 
 

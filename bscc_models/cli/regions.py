@@ -62,15 +62,18 @@ def finish(
     import pandas as pd
 
     from bscc_models.cli.job import labels_table
+    from bscc_models.regions.plots import signs_of
     from bscc_models.store.results import by_channel
 
     ids = table.iloc[:, 0].to_numpy()
     source, target = ids[model.graph_.edges.T]
     boundaries = {"source": source, "target": target, "probability": model.boundary_probabilities_}
-    signs = {
-        "probability_positive": model.positive_probability_,
-        "probability_negative": model.negative_probability_,
-    }
+    signs = dict(
+        zip(("probability_positive", "probability_negative"), signs_of(model), strict=True)
+    )
+    if len(getattr(model, "covariate_names_", [])):
+        signs["probability_positive_covariates_at_means"] = model.positive_probability_
+        signs["probability_negative_covariates_at_means"] = model.negative_probability_
     table = table.assign(**by_channel(signs, channels), label=model.labels_)
     if hasattr(model, "outliers_"):
         table["probability_outlier"] = model.outliers_

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from bscc_models.cli.options import GRAPH_HELP, Output, Reading, Sampling, TablePath
+from bscc_models.cli.options import GRAPH_HELP, Groups, Output, Reading, Sampling, TablePath
 from bscc_models.cli.regions import Regions, finish
 
 
@@ -14,6 +14,7 @@ def regress(
     graph: Annotated[str, Option("--graph", metavar="GRAPH", help=GRAPH_HELP)],
     intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
     standardize: Annotated[bool, Option(help="Give every predictor the same spread.")] = True,
+    groups: Groups = None,
     *,
     regions: Regions,
     output: Output,
@@ -23,7 +24,8 @@ def regress(
     """Regress on predictors that lie on a graph, and find the regions that matter.
 
     Every other column of numbers is a predictor and a node of the graph, unless it holds ids or
-    is ignored. Coefficients come with 90% intervals.
+    is ignored. Coefficients come with 90% intervals. To predict with them, take coefficient_mean
+    from coefficients.csv and intercept_mean from summary.json.
 
     \b
     Example:
@@ -35,7 +37,8 @@ def regress(
 
     job = Job("regress", table, reading, output)
     y = job.table.column(response)
-    X = job.table.features(exclude=[response], keep_constant=True)
+    units, taken = job.groups(groups)
+    X = job.table.features(exclude=[response, *taken], keep_constant=True)
     nodes = job.graph(graph, list(X.columns))
 
     from bscc_models import TLoHoRegressor
@@ -47,8 +50,10 @@ def regress(
         **regions.arguments(),
         **sampling.arguments(),
     )
-    job.fit(model, X, y)
+    job.fit(model, X, y, groups=units)
     lower, upper = model.coef_interval(0.9).T
     columns = {"feature": X.columns, "coefficient": model.coef_, "lower": lower, "upper": upper}
-    results = {"intercept": model.intercept_, "n_features": X.shape[1]}
+    columns["coefficient_mean"] = model.coef_mean_
+    results = {"intercept": model.intercept_, "intercept_mean": model.intercept_mean_}
+    results["n_features"] = X.shape[1]
     finish(job, model, "coefficients.csv", pd.DataFrame(columns), results)

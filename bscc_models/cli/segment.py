@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from bscc_models._wording import listing
-from bscc_models.cli.options import GRAPH_HELP, Output, Reading, Sampling, TablePath
+from bscc_models.cli.options import GRAPH_HELP, Groups, Output, Reading, Sampling, TablePath
 from bscc_models.errors import InputError
 
 if TYPE_CHECKING:
@@ -70,6 +70,7 @@ def segment(
     metric: Annotated[
         str, Option(metavar="NAME", help="euclidean, haversine, or auto: by the columns' names.")
     ] = "auto",
+    groups: Groups = None,
     *,
     output: Output,
     sampling: Sampling,
@@ -96,11 +97,16 @@ def segment(
     family = "poisson" if exposure is not None and family == "auto" else family
     if exposure is not None and family != "poisson":
         raise InputError("--exposure is for counts. Use --family poisson, or --sample-weight.")
+    placing, common = _named(job, graph_features), _named(job, shared)
+    if sample_weight is not None:
+        job.table.disregard(
+            job.table.column(sample_weight).to_numpy() == 0, [sample_weight, *placing]
+        )
     y, family = _response(job, job.table.resolve(response), family)
+    units, grouping = job.groups(groups)
     named = {"exposure": exposure, "sample_weight": sample_weight}
     amounts = {role: job.table.column(name) for role, name in named.items() if name is not None}
-    placing, common = _named(job, graph_features), _named(job, shared)
-    taken = [y.name, *placing, *(column.name for column in amounts.values())]
+    taken = [y.name, *placing, *grouping, *(column.name for column in amounts.values())]
     terms = _other_columns(job, taken) if covariates is None else _named(job, covariates)
     if y.name in [*placing, *terms, *common]:
         raise InputError(f"{y.name!r} is the response, so it cannot also explain itself.")
@@ -128,7 +134,7 @@ def segment(
     model: Any = NetworkLassoClassifier(scoring=scoring, **arguments)
     if family != "logistic":
         model = NetworkLassoRegressor(family=family, **arguments)
-    job.fit(model, X, y, **amounts)
+    job.fit(model, X, y, groups=units, **amounts)
     results = {
         "n_clusters": model.n_clusters_,
         "cluster_sizes": model.segments_["size"],
@@ -158,15 +164,25 @@ def _named(job: "Job", names: str | None) -> list[str]:
 def _response(job: "Job", name: str, family: str) -> tuple["pd.Series", str]:
     y = job.table.mixed([name])[name]
     if y.nunique() == 1:
-        raise InputError(f"The response {name!r} is {y.iloc[0]} in every row: nothing to explain.")
+        raise InputError(
+            f"The response {name!r} is {y.dropna().iloc[0]} in every row: nothing to explain."
+        )
     is_text = y.dtype.kind != "f"
     if family == "auto":
         family = "logistic" if is_text or y.nunique() == 2 else "gaussian"
     if family != "logistic":
         return job.table.column(name), family
-    y = y.astype(object) if is_text else y if (y % 1).any() else y.astype(int)
+    y = (
+        y.astype(object)
+        if is_text
+        else y
+        if (y % 1).any()
+        else y.astype("Int64" if y.hasnans else int)
+    )
     if y.nunique() == 2:
-        job.note(f"The models are logistic, for the probability that {name!r} is {max(y)}.")
+        job.note(
+            f"The models are logistic, for the probability that {name!r} is {max(y.dropna())}."
+        )
     return y, family
 
 

@@ -23,7 +23,9 @@ from bscc_models.clustering.space import Space
 from bscc_models.clustering.units import Units
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import BayesianEstimator
+from bscc_models.estimators.novelty import novelty, warn_of_novel_rows
 from bscc_models.graphs.graph import Graph
+from bscc_models.inputs.frames import index_of
 from bscc_models.posterior.idata import pooled
 from bscc_models.posterior.pointwise import Pointwise
 from bscc_models.validation import check_choice, check_integer, check_memory, check_vector
@@ -72,9 +74,10 @@ class FittedClustering(BayesianEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return (m, n_clusters_) memberships of new rows, from their nearest fitted rows."""
-        check_is_fitted(self)
-        table = coded(X, Kinds(self.categories_, self.left_out_))
-        points = self._points(self._new_table(table, allow_missing=True))
+        values = self._new_values(X)
+        units = self._units
+        warn_of_novel_rows(units.scaled(self.data_), units.scaled(values), index_of(X))
+        points = self._points(values)
         known = self._points(self.data_)
         usable = ~np.isnan(known).all(axis=1)
         return vote(voters(filled(known)[usable], points), self.membership_probabilities_[usable])
@@ -82,6 +85,15 @@ class FittedClustering(BayesianEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """Return the most probable cluster of each new row."""
         return self.predict_proba(X).argmax(axis=1)
+
+    def novelty(self, X: Any) -> np.ndarray:
+        """Return how unlike every fitted row each new one is, from 0 to 1.
+
+        Usual rows score under about 0.2. Above 0.5 a row belongs to no cluster, whatever its
+        memberships say, and `predict` warns of it.
+        """
+        values = self._new_values(X)
+        return novelty(*map(self._units.scaled, (self.data_, values)))
 
     def labels_at(self, k: int) -> np.ndarray:
         """Return the labels at the level of ``k`` clusters, the largest first.
@@ -207,6 +219,12 @@ class FittedClustering(BayesianEstimator):
         labels = np.array([path.fused_labels(X, self.graph_, each, tolerance) for each in centers])
         return path.BayesianPath(
             grid, self._units.unscaled(centers), labels, labels.max(axis=1) + 1, parameter
+        )
+
+    def _new_values(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return self._new_table(
+            coded(X, Kinds(self.categories_, self.left_out_)), allow_missing=True
         )
 
     def _pointwise(self) -> Pointwise:

@@ -15,6 +15,7 @@ from bscc_models.estimators.encoding import (
     column_names,
     level_codes,
     levels_of,
+    warn_of_spellings,
 )
 from bscc_models.inputs.dates import holds_dates, holds_serial_dates
 from bscc_models.inputs.frames import to_pandas
@@ -50,6 +51,8 @@ def column_kinds(X: Any, categorical: Any) -> Kinds:
     if names:
         _warn(f"Most rows have their own text in {listing(names)}, so that is left out.")
     kept = {name: levels for name, levels in categories.items() if name not in names}
+    for name, levels in kept.items():
+        warn_of_spellings(f"Column {name!r}", levels)
     return Kinds(kept, [*map(str, dates), *names, *serial_dates(others)])
 
 

@@ -15,6 +15,7 @@ from bscc_models.clustering.convex_path import Clustering, ConvexPath
 from bscc_models.clustering.stability import FAST_TOL, ConvexProblem, Tuned, draw_subsamples, tune
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.base import Estimator, draw_seed
+from bscc_models.estimators.novelty import warn_of_novel_rows
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.weighted import kernel_graph
@@ -153,6 +154,7 @@ class ConvexClustering(ClusterMixin, Estimator):
     def predict(self, X: Any) -> np.ndarray:
         """Give each row the label of the nearest fitted row, on the selected features."""
         values = self._new_table(X)
+        warn_of_novel_rows(self.data_, values, index_of(X))
         used = self.selected_features_ if self.selected_features_.any() else slice(None)
         origin = self.data_.mean(axis=0)
         new, old = (values - origin)[:, used], (self.data_ - origin)[:, used]

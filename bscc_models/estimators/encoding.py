@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 
 from bscc_models._wording import listing, suggestion
-from bscc_models.errors import InputError, InputWarning
+from bscc_models.errors import InputError, InputWarning, warn
 from bscc_models.inputs.dates import as_days, day_comes_first, holds_dates
 from bscc_models.inputs.frames import to_pandas
 from bscc_models.inputs.ids import canonical
+from bscc_models.inputs.withheld import is_withheld
 from bscc_models.validation import check_memory, check_table
 
+MISSING = "(missing)"  # the level of a category's gaps
 MOSTLY_NUMBERS = 0.7  # a column with this share of numbers has typing slips, not categories
 FEW_LEVELS = 12  # unless it has so few values, and its words are levels such as 4+ or are common
+RARE = 0.05  # the share of rows under which a level makes a poor reference
 _OPEN_LEVEL = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(\+|or \w+|(-|–|to) ?\d+)")
 
 
@@ -75,6 +78,18 @@ def levels_of(column: pd.Series) -> pd.Series:
     return pd.Series(texts[codes], column.index, object, column.name)
 
 
+def warn_of_spellings(name: str, levels: Sequence[str]) -> None:
+    """Warn of levels that differ only in case or spaces. They stay apart, as AA and Aa must."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        spellings.setdefault("".join(level.split()).casefold(), []).append(level)
+    if alike := [" and ".join(map(repr, each)) for each in spellings.values() if len(each) > 1]:
+        warn(
+            f"{name} has levels that differ only in case or spaces, and that are kept apart: "
+            f"{listing(alike, quote=False)}. If they mean the same, spell them alike."
+        )
+
+
 def level_codes(column: pd.Series, levels: Sequence[str]) -> np.ndarray:
     """Return each cell's place among the levels, or -1 if it is missing or none of them.
 
@@ -111,7 +126,7 @@ class Encoding(NamedTuple):
     def of(
         cls, frame: pd.DataFrame, columns: Sequence[str], baseline: bool, categorical: Any = None
     ) -> "Encoding":
-        """Learn the levels. With ``baseline``, each column's first level has no indicator."""
+        """Learn the levels. With ``baseline``, each column's first common one has no indicator."""
         levels, baselines = {}, {}
         categories = categorical_columns(frame, categorical)
         others = (frame[name] for name in columns if name not in categories)
@@ -119,9 +134,13 @@ class Encoding(NamedTuple):
         for name in (name for name in columns if name in categories):
             shares = levels_of(_complete(frame[name])).value_counts(normalize=True)
             levels[name] = shares.sort_index().to_dict()
+            warn_of_spellings(f"Column {name!r}", list(levels[name]))
             if baseline:
-                baselines[name] = next(iter(levels[name]))
-                del levels[name][baselines[name]]
+                baselines[name] = _reference(levels[name], len(frame))
+                kept = sorted(
+                    levels[name].keys() - {baselines[name]}, key=lambda k: (k == MISSING, k)
+                )
+                levels[name] = {level: levels[name][level] for level in kept}
         width = sum(map(len, levels.values()))
         check_memory(32 * len(frame) * width, "Encoding the text", "Leave out columns of names.")
         return cls(list(columns), levels, baselines, dates)
@@ -162,6 +181,20 @@ class Encoding(NamedTuple):
             encoded[:, self.indicators] = np.hstack(blocks)
         return encoded
 
+    def transform_or(self, frame: pd.DataFrame, default: np.ndarray) -> np.ndarray:
+        """As `transform` but silent, and with ``default`` for each row that cannot be read."""
+        complete = frame[self.columns].notna().all(axis=1).to_numpy()
+        encoded = np.tile(default, (len(frame), 1))
+        pending = [np.flatnonzero(complete)] * bool(complete.any())
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            while pending:
+                rows = pending.pop()
+                try:
+                    encoded[rows] = self.transform(frame.iloc[rows])
+                except InputError:
+                    pending += np.array_split(rows, 2) * (len(rows) > 1)
+        return encoded
+
     def _days(self, column: pd.Series) -> np.ndarray:
         name = str(column.name)
         days = as_days(_complete(column), f"Column {name!r}", self.dates[name])
@@ -171,6 +204,13 @@ class Encoding(NamedTuple):
                 "Write dates as 2020-12-31."
             )
         return days
+
+
+def _reference(shares: dict[str, float], n_rows: int) -> str:
+    """Return the first level that is not rare, or else the commonest; never that of the gaps."""
+    real = {level: share for level, share in shares.items() if level != MISSING} or shares
+    least = min(max(RARE, 1.5 / n_rows), max(real.values()))
+    return next(level for level, share in real.items() if share >= least)
 
 
 def _numbers(frame: pd.DataFrame) -> np.ndarray:
@@ -191,6 +231,8 @@ def _is_text(column: pd.Series) -> bool:
         return False
     cells = column.dropna()
     words = levels_of(cells[pd.to_numeric(cells, errors="coerce").isna()]).value_counts()
+    if words.sum() < len(cells) and len(words) and all(map(is_withheld, words.index)):
+        return levels_of(cells).nunique() <= FEW_LEVELS
     if words.sum() > (1 - MOSTLY_NUMBERS) * len(cells):
         return True
     if words.empty or levels_of(cells).nunique() > FEW_LEVELS:

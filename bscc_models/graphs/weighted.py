@@ -63,7 +63,8 @@ def _bridges(graph: Graph, X: np.ndarray) -> np.ndarray:
 def _nearest(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each point's nearest row and its distance; any but the least may be infinite."""
     if min(len(points), len(among)) <= FEW_ROWS or points.shape[1] > TREE_DIMENSIONS:
-        return pairwise_distances_argmin_min(points, among)
+        origin = among.mean(axis=0)  # these distances come from inner products
+        return pairwise_distances_argmin_min(points - origin, among - origin)
     tree = KDTree(among)
     reach = tree.query(thinned(points, FEW_ROWS))[0].min()  # farther points cannot be the closest
     distance, nearest = tree.query(points, distance_upper_bound=1.001 * reach + 1e-100)

@@ -52,6 +52,7 @@ def soft_thresholded_gp(
     coef_spread: Any = 5.0,
     noise_scale: Any = 1.0,
     intercept_scale: Any = 1.0,
+    weights: Any = None,
 ) -> None:
     """Regress on coefficients β = scale · sign(g) · max(|g| - threshold, 0), g a smooth field.
 
@@ -72,6 +73,8 @@ def soft_thresholded_gp(
     largest_threshold, coef_spread, noise_scale, intercept_scale
         ``threshold`` is uniform up to the first, ``coef_scale`` and ``sigma`` are half-normal of
         the next two scales, and the intercept is normal; a scale of 0 leaves it out.
+    weights : (n,), optional
+        A row of weight w counts as w rows.
     """
     names, X = columns_of(X), as_matrix("X", X)
     if basis is None:
@@ -87,7 +90,10 @@ def soft_thresholded_gp(
     with numpyro.plate("column", X.shape[1]):
         beyond = field - jnp.clip(field, -threshold, threshold)
         coef = numpyro.deterministic("coef", scale * beyond)
-    with numpyro.plate("row", len(X)):
+    with (
+        numpyro.plate("row", len(X)),
+        numpyro.handlers.scale(scale=1.0 if weights is None else weights),
+    ):
         observe("y", dist.Normal(level + X @ coef, sigma), y)
 
 

@@ -12,6 +12,7 @@ from bscc_models.validation import check_integer, check_memory
 
 _BLOCK_ENTRIES = 2_000_000
 _GROUP_ENTRIES, _SECONDS = 10_000_000, 10.0  # above either, the groups are thinned
+_SHORTEST_TAIL = 5  # draws
 _FEWEST_DRAWS = 100  # that thinning leaves, in all chains together
 
 
@@ -65,8 +66,9 @@ def with_pointwise(
         return pointwise.log_likelihood(draws)[:, seen]
 
     observed = observed[seen]
+    terms = _over_draws(posterior, step, score, _one_each(observed), gaps.size)
     sampled = {
-        "log_likelihood": _over_draws(posterior, step, score, _one_each(observed), gaps.size),
+        "log_likelihood": terms.copy(data=untied(terms.to_numpy())),
         "posterior_predictive": _over_draws(posterior, step, replicate, observed, gaps.size),
     }
     groups = {name: node.to_dataset() for name, node in idata.children.items()}
@@ -78,6 +80,20 @@ def with_pointwise(
         groups[name] = values.to_dataset().assign_attrs(posterior.attrs, thinning=step)
     groups["observed_data"] = observed.to_dataset().assign_attrs(posterior.attrs)
     return xr.DataTree.from_dict(groups)
+
+
+def untied(terms: np.ndarray) -> np.ndarray:
+    """Part the (chain, draw, ...) terms of each observation whose lowest ones are tied.
+
+    ArviZ cannot fit a Pareto tail to equal values, as those of a sure outlier are. The terms move
+    by at most 1e-9 of their size, or of 1.
+    """
+    draws = terms.reshape(terms.shape[0] * terms.shape[1], -1)
+    tied = np.sum(draws == draws.min(axis=0), axis=0) >= _SHORTEST_TAIL
+    if not tied.any():
+        return terms
+    steps = np.random.default_rng(0).permutation(len(draws))[:, None] / len(draws)
+    return (draws + 1e-9 * steps * tied * (1 + np.abs(draws))).reshape(terms.shape)
 
 
 def _one_each(observed: xr.DataArray) -> xr.DataArray:

@@ -6,11 +6,13 @@ import numpy as np
 
 from bscc_models._wording import counted
 from bscc_models.posterior.idata import pooled
+from bscc_models.posterior.small_values import SMALL_VALUES, small_values_check
 from bscc_models.posterior.verdict import Check
 from bscc_models.regions.misfit import fails
 from samplers.tloho.kernel import MOST_CLUSTERS
 
 MOST_DIVERGENCES = 0.02
+_MEDIANS_COST = 1.25  # their error over that of the means, beyond which the user is told
 _AUTO = 'Use noise="auto", which allows for {}.'
 _RESCALE = "Transform y, such as by its logarithm"
 # What a failed check means; the remedy under the paper's model, and under the others.
@@ -110,8 +112,11 @@ def fit_checks(model: Any) -> list[Check]:
     """Ask whether data from the fitted model would look like the real ones."""
     hierarchy = getattr(model, "hierarchy_", "regression")
     has_borders = model.n_clusters_ > model.graph_.components().max() + 1
-    checks = []
-    for name, (size, score) in model.fit_statistics_.items():
+    checks, statistics = [], dict(model.fit_statistics_)
+    if absent := statistics.pop(SMALL_VALUES, None):
+        n_missing = int(np.isnan(model.y_fit_).sum())
+        checks.append(small_values_check(absent, n_missing, model.family != "gaussian"))
+    for name, (size, score) in statistics.items():
         fault, *remedies = _FAULTS[name]
         remedy = remedies[hierarchy != "paper"]
         if hierarchy == "regression":
@@ -124,6 +129,21 @@ def fit_checks(model: Any) -> list[Check]:
             Check(name, size, not fails(name, size, score), advice, "poor" if is_grave else "fair")
         )
     return checks
+
+
+def medians_advice(model: Any) -> str:
+    """Say so if a linear model's ``coef_`` predicts its rows noticeably worse than the means do."""
+    pairs = (model.coef_, model.intercept_), (model.coef_mean_, model.intercept_mean_)
+    medians, means = (
+        np.sqrt(np.mean((model.y_fit_ - model.X_fit_ @ b - a) ** 2)) for b, a in pairs
+    )
+    if medians <= _MEDIANS_COST * max(means, 1e-6 * model.y_fit_.std()):
+        return ""
+    return (
+        "Do not predict with the median coefficients (coef_): columns are so alike that they give "
+        f"an error of {medians:.3g} on the fitted rows, and the means {means:.3g}. Use predict, or "
+        "coef_mean_ with intercept_mean_ (coefficient_mean and intercept_mean in the files)."
+    )
 
 
 def field_checks(model: Any) -> list[Check]:

@@ -9,6 +9,7 @@ import xarray as xr
 from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.posterior.pointwise import Pointwise
+from bscc_models.posterior.small_values import SMALL_VALUES
 from bscc_models.regions.change_points import change_points
 from bscc_models.regions.grouping import group_regions
 from bscc_models.regions.hierarchies import ROUTES, Denoised, arrange, sample_suitable, with_noise
@@ -18,6 +19,7 @@ from bscc_models.regions.observed import Signal, chain_order, choose_baseline, r
 from bscc_models.regions.summaries import name_draws, summarize_regions, watch_nodes
 from bscc_models.regions.tloho import TLoHo
 from bscc_models.validation import check_number
+from samplers.progress import showing_progress
 from samplers.scales import ScalePrior
 
 
@@ -56,8 +58,10 @@ class TLoHoDenoiser(TLoHo):
     baseline_ : float
     labels_, n_clusters_, label_probabilities_, boundary_probabilities_
         The point partition, and how sure it is.
+    above_baseline_probability_, below_baseline_probability_ : ndarray shaped like ``y``
+        That the signal is above, or below, the baseline.
     positive_probability_, negative_probability_ : ndarray shaped like ``y``
-        That the signal is above, or below, the baseline, with the covariates at their means.
+        The same with the covariates held at their means: what the covariates do not explain.
     covariate_coef_ : ndarray of shape (q,) or (q, d)
         The posterior median effects of ``covariate_names_``, on the link's scale.
     change_points_ : DataFrame
@@ -118,7 +122,9 @@ class TLoHoDenoiser(TLoHo):
         covariates : table of shape (p, q), optional
             Each has one effect at all nodes. Text columns are categories.
         """
-        return self._fit(y, exposure, covariates)._conclude()
+        with showing_progress(self.progress_bar):
+            self._fit(y, exposure, covariates)
+        return self._conclude()
 
     @property
     def change_points_(self) -> pd.DataFrame:
@@ -192,6 +198,8 @@ class TLoHoDenoiser(TLoHo):
         idata = name_draws(sampled, _axis_labels(signal, places), observations.y, "node")
         fit = Denoised(hierarchy, idata, observations, places)
         statistics, idata = fit.statistics(self.seed_), fit.in_input_order()
+        if self.family != "gaussian" or np.isnan(signal.y).any():
+            statistics[SMALL_VALUES] = fit.absent_values(self.seed_)
         watch_nodes(idata, lambda nodes: fit.levels(nodes) - observations.reference)
 
         self._keep_data(signal)
@@ -211,8 +219,9 @@ class TLoHoDenoiser(TLoHo):
 
     def _set_estimates(self, fit: Denoised) -> None:
         blocks = [fit.estimates(nodes) for nodes in self._blocks(len(self.y_fit_))]
-        median, above, below = np.concatenate(blocks, axis=1)
-        self._set(signal=median, positive_probability=above, negative_probability=below)
+        self.signal_, *chances = np.concatenate(blocks, axis=1)
+        self.positive_probability_, self.negative_probability_ = chances[:2]
+        self.above_baseline_probability_, self.below_baseline_probability_ = chances[2:]
         self._set(covariate_coef=np.median(self._effect_draws(), axis=0))
 
     def _denoised(self) -> Denoised:
@@ -257,6 +266,12 @@ class TLoHoDenoiser(TLoHo):
             self._set(hierarchy="paper", noise="independent", allowances=[])
             self._set(covariates_fit=np.zeros((n_nodes, 0)), covariate_names=np.array([], object))
             self._set(covariate_coef=np.zeros(0), outliers=np.zeros(n_nodes))
+        if "labels_" in stored and "above_baseline_probability_" not in stored:
+            chances: Any = self.positive_probability_, self.negative_probability_
+            if self.covariates_fit_.size and "idata_" in stored:
+                fit, blocks = self._denoised(), self._blocks(len(self.y_fit_))
+                chances = np.concatenate([fit.estimates(nodes)[3:] for nodes in blocks], axis=1)
+            self.above_baseline_probability_, self.below_baseline_probability_ = chances
 
 
 def _axis_labels(signal: Signal, places: np.ndarray | None) -> dict[str, Any]:

@@ -10,10 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.base import Estimator, draw_seed
 from bscc_models.estimators.folds import make_folds
+from bscc_models.estimators.novelty import warn_of_novel_rows
+from bscc_models.estimators.rows import read_linear_rows
 from bscc_models.estimators.scoring import ScoreById
 from bscc_models.graphs.convert import graph_or_chain
 from bscc_models.inputs.frames import columns_of, index_of
-from bscc_models.inputs.ids import aligned
 from bscc_models.posterior.verdict import Check, solver_check
 from bscc_models.regions.fused_path import FusedLassoSolver, choose_alpha
 from bscc_models.report.story import Story
@@ -52,6 +53,8 @@ class GraphFusedLasso(ScoreById, RegressorMixin, Estimator):
         Connected nodes of exactly equal coefficient share a label.
     intercept_, alpha_, objective_, duality_gap_ : float
     n_clusters_ : int
+    groups_ : ndarray of shape (n,) or None
+        Each row's unit, if units have several rows.
     tuning_ : DataFrame or None
         The penalties tried, with their degrees of freedom and criterion.
 
@@ -70,6 +73,7 @@ class GraphFusedLasso(ScoreById, RegressorMixin, Estimator):
     tol: float
     max_iter: int
     random_state: Any
+    groups_: np.ndarray | None
 
     def __init__(
         self,
@@ -86,16 +90,20 @@ class GraphFusedLasso(ScoreById, RegressorMixin, Estimator):
     ) -> None:
         self._keep_arguments(locals())
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Regress y on X, of shape (n, n_nodes), or denoise y if X is None."""
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Regress y on X, of shape (n, n_nodes), or denoise y if X is None.
+
+        ``groups`` is as for `TLoHoRegressor`: folds keep a unit whole, and BIC counts it once.
+        """
         self._check_settings()
-        design, response, ids = self._read(X, y)
+        design, response, ids = self._read(X, y, groups)
         graph = graph_or_chain(self.graph, len(response) if X is None else design.shape[1], ids)
         intercept, alpha, tuning = bool(self.fit_intercept), self.alpha, None
         solver = FusedLassoSolver(design, response, graph, self.sparsity, intercept, self.max_iter)
         if isinstance(alpha, str):
             _note_repeats(solver.noise.repeats, alpha)
-            alpha, tuning = choose_alpha(solver, self._folds(solver), self.n_alphas, self.tol)
+            folds = self._folds(solver)
+            alpha, tuning = choose_alpha(solver, folds, self.n_alphas, self.tol, self.groups_)
         self.graph_, self.alpha_, self.tuning_ = graph, float(alpha), tuning
         solution = solver.solve(self.alpha_, self.tol)
         warn_if_unfinished([solution], "GraphFusedLasso")
@@ -104,7 +112,7 @@ class GraphFusedLasso(ScoreById, RegressorMixin, Estimator):
         self.n_clusters_ = int(self.labels_.max()) + 1
         self.objective_, self.duality_gap_ = solution.objective, solution.gap
         self.n_iter_, self.converged_ = solution.n_iter, solution.converged
-        self._response = response
+        self._response, self._design = response, design
         self._fitted = self.coef_ if design is None else design @ self.coef_ + self.intercept_
         return self._conclude()
 
@@ -112,10 +120,17 @@ class GraphFusedLasso(ScoreById, RegressorMixin, Estimator):
         """Predict new rows; after denoising, return the signal."""
         check_is_fitted(self)
         if hasattr(self, "n_features_in_"):
-            return self._new_table(X) @ self.coef_ + self.intercept_
+            values = self._new_table(X)
+            if self._design is not None:
+                warn_of_novel_rows(self._design, values, index_of(X))
+            return values @ self.coef_ + self.intercept_
         if X is not None:
             raise InputError("This model denoised a signal and has no columns. Call predict().")
         return self.coef_.copy()
+
+    def _upgrade(self, stored: dict[str, Any]) -> None:
+        if "coef_" in stored and "groups_" not in stored:
+            self.groups_ = self._design = None
 
     def _checks(self) -> list[Check]:
         return [solver_check(self)]
@@ -135,23 +150,27 @@ class GraphFusedLasso(ScoreById, RegressorMixin, Estimator):
         check_integer("n_alphas", self.n_alphas, low=2)
         check_integer("max_iter", self.max_iter)
 
-    def _read(self, X: Any, y: Any) -> tuple[Any, np.ndarray, Any]:
+    def _read(self, X: Any, y: Any, groups: Any) -> tuple[Any, np.ndarray, Any]:
         """Check the data and forget any earlier fit. Return X or None, y, and the nodes' ids."""
         if X is None:
+            if groups is not None and groups is not False:
+                raise InputError("groups joins the rows of a regression, and there is no X.")
             self._forget_fit()
+            self.groups_ = None
             response, _, ids = check_vector(y)
             self.row_ids_ = np.arange(len(response)) if ids is None else ids
             return None, response, index_of(y)
         design = self._fit_table(X).values
         check_memory(40 * design.size, "This regression", "Use fewer rows or columns.")
-        return design, check_vector(aligned(y, X), length=len(design)).values, columns_of(X)
+        response, self.groups_ = read_linear_rows(X, design, y, groups)
+        return design, response, columns_of(X)
 
     def _folds(self, solver: FusedLassoSolver) -> Any:
         if self.alpha != "cv":
             return None
         self.seed_ = draw_seed(self.random_state)
         rows = np.arange(len(solver.y))[:, None] if solver.X is None else solver.X
-        return make_folds(self.cv, rows, solver.y, self.seed_)
+        return make_folds(self.cv, rows, solver.y, self.seed_, groups=self.groups_)
 
 
 def _note_repeats(repeats: float, criterion: str) -> None:

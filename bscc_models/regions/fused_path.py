@@ -179,12 +179,12 @@ class FusedLassoSolver:
             largest = min(largest, np.abs(pull).max() / self.sparsity)
         return 1.01 * float(largest) or 1.0
 
-    def bic(self, solution: Solution) -> float:
+    def bic(self, solution: Solution, n_units: int | None = None) -> float:
         """Return the Bayesian information criterion, up to a constant.
 
         In regression, and for a signal that shows no noise, the noise level is profiled out.
         """
-        coef, rows = solution.point.values[0], len(self.y)
+        coef, rows = solution.point.values[0], n_units or len(self.y)
         residuals = self._target - (coef if self._design is None else self._design @ coef)
         squares = float(np.sum(residuals[self.scored] ** 2))
         complexity = self.degrees_of_freedom(solution) * np.log(rows)
@@ -194,19 +194,26 @@ class FusedLassoSolver:
 
 
 def choose_alpha(
-    solver: FusedLassoSolver, folds: Sequence[tuple] | None, n_alphas: int, tol: float
+    solver: FusedLassoSolver,
+    folds: Sequence[tuple] | None,
+    n_alphas: int,
+    tol: float,
+    groups: np.ndarray | None = None,
 ) -> tuple[float, pd.DataFrame]:
     """Walk down the penalties until BIC, or the folds' error, has long stopped improving."""
     alphas = solver.largest_alpha() * np.geomspace(1, SMALLEST_SHARE, n_alphas)
     n, tol, tried = len(solver.y), max(tol, TUNING_TOL), list[tuple[float, int, float]]()
+    n_units = n if groups is None else int(groups.max()) + 1
     errors = zip(*(held_out_errors(solver, a, b, alphas, tol) for a, b in folds or ()), strict=True)
     for alpha in alphas:
         solution = solver.solve(alpha, tol)
         freedom = solver.degrees_of_freedom(solution)
         # Near interpolation the likelihood is unbounded, and BIC would choose it.
-        if not folds and tried and min(freedom, solver.graph.n_nodes) > n / 2:
+        if not folds and tried and min(freedom, solver.graph.n_nodes) > n_units / 2:
             break
-        tried.append((alpha, freedom, sum(next(errors)) / n if folds else solver.bic(solution)))
+        tried.append(
+            (alpha, freedom, sum(next(errors)) / n if folds else solver.bic(solution, n_units))
+        )
         best = min(tried, key=lambda row: row[2])
         grown = freedom >= min(2 * best[1] + 5, min(n, solver.graph.n_nodes) / 2)
         if grown and alpha < best[0] / 10**PATIENCE:

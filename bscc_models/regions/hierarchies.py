@@ -10,6 +10,7 @@ from bscc_models.errors import InputError
 from bscc_models.graphs.graph import Graph
 from bscc_models.posterior.diagnostics import diagnose
 from bscc_models.posterior.idata import pooled
+from bscc_models.posterior.small_values import absent_below
 from bscc_models.regions import maps, paper, series, signals
 from bscc_models.regions.laws import inverse_link, link
 from bscc_models.regions.misfit import CHECKED_DRAWS, Statistics, fails, signal_statistics
@@ -99,12 +100,27 @@ class Denoised(NamedTuple):
         return np.asarray(sum(self._parts(nodes).values()))
 
     def estimates(self, nodes: slice | np.ndarray) -> np.ndarray:
-        """Return the signal's medians, and its chances of lying above and below the baseline."""
+        """Return the signal's medians, and its chances of lying above and below the baseline.
+
+        The chances come first with the covariates at their means, and then with each node's own.
+        """
         parts = self._parts(nodes)
         beyond = parts["regions"] + parts["background"] + parts["local"]
-        median = np.median(inverse_link(self.data.family, beyond + parts["covariates"]), axis=0)
-        reference = self.data.reference
-        return np.array([median, (beyond > reference).mean(0), (beyond < reference).mean(0)])
+        whole, reference = beyond + parts["covariates"], self.data.reference
+        sides = (
+            side(each, reference) for each in (beyond, whole) for side in (np.greater, np.less)
+        )
+        median = np.median(inverse_link(self.data.family, whole), axis=0)
+        return np.array([median, *(side.mean(axis=0) for side in sides)])
+
+    def absent_values(self, seed: int) -> list[float]:
+        """Return what `absent_below` finds in the signal that lacks most."""
+        rows, rng = self._checked_rows(), np.random.default_rng(seed)
+        y = self.data.y.reshape(len(self.data.y), -1)
+        simulated = ROUTES[self.hierarchy].replicate(self.idata, self.data, rows, rng)
+        pairs = zip(y.T, np.moveaxis(simulated.reshape(len(rows), *y.shape), 2, 0), strict=True)
+        are_counts = self.data.family != "gaussian"
+        return max(absent_below(a[~np.isnan(a)], b[:, ~np.isnan(a)], are_counts) for a, b in pairs)
 
     def mean_parts(self, nodes: slice | np.ndarray) -> dict[str, np.ndarray]:
         """Return the posterior mean of each part of the signal."""
@@ -117,14 +133,13 @@ class Denoised(NamedTuple):
 
     def statistics(self, seed: int) -> Statistics:
         """Measure how far the residuals of some draws are from independent noise."""
-        count = np.clip(_BLOCK_ENTRIES // self.data.y.size, 4, CHECKED_DRAWS)
-        rows, rng = evenly_spaced(self._n_draws, int(count)), np.random.default_rng(seed)
+        rows, rng = self._checked_rows(), np.random.default_rng(seed)
         scores = ROUTES[self.hierarchy].scores(self.idata, self.data, rows, rng)
         return signal_statistics(self.idata, self.data, rows, scores, self.hierarchy == "paper")
 
-    @property
-    def _n_draws(self) -> int:
-        return self.idata["posterior"]["n_clusters"].size
+    def _checked_rows(self) -> np.ndarray:
+        count = np.clip(_BLOCK_ENTRIES // self.data.y.size, 4, CHECKED_DRAWS)
+        return evenly_spaced(self.idata["posterior"]["n_clusters"].size, int(count))
 
     def _parts(self, nodes: slice | np.ndarray) -> dict[str, Any]:
         nodes = nodes if self.places is None else self.places[nodes]

@@ -73,7 +73,7 @@ def prepare(data: Observations, settings: Settings) -> Prepared:
         scaling = Scaling(data.reference if settings.fixed_baseline else mean)
         counts = Poisson if data.family == "poisson" else Binomial
         family = counts.of(data.y, data.exposure, scaling.centre, stray := stray_rates(data))
-    scales = data.covariates.std(axis=0)
+    scales = data.covariate_scales
     basis, fixed, spectra = _background(data, settings)
     columns = np.column_stack([np.ones(graph.n_nodes), data.covariates / scales, basis])
     first = [0.0 if settings.fixed_baseline else deviation, *[_EFFECT_DEVIATION] * len(scales)]

@@ -11,14 +11,18 @@ from sklearn.base import RegressorMixin
 
 from bscc_models._arrays import evenly_spaced
 from bscc_models.estimators.base import BayesianEstimator
+from bscc_models.estimators.groups import error_correlation, independence
+from bscc_models.estimators.novelty import warn_of_novel_rows
+from bscc_models.estimators.rows import read_linear_rows
 from bscc_models.estimators.scoring import ScoreById
 from bscc_models.graphs.graph import Graph
-from bscc_models.inputs.ids import aligned
+from bscc_models.inputs.frames import index_of
 from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.posterior.pointwise import Pointwise
+from bscc_models.regions.observed import Design, scale_design
 from bscc_models.report.story import Story
-from bscc_models.validation import check_integer, check_memory, check_vector
+from bscc_models.validation import check_integer, check_memory
 
 _BLOCK_ENTRIES = 4_000_000  # of the draws × nodes arrays that summaries are made from
 
@@ -92,8 +96,12 @@ class LinearPosterior(ScoreById, RegressorMixin, NodePosterior):
     ----------
     coef_, coef_mean_ : ndarray of shape (p,)
         The point estimate, and the posterior mean.
-    intercept_ : float
-        The one that goes with ``coef_``.
+    intercept_, intercept_mean_ : float
+        Those that go with them. ``X @ coef_mean_ + intercept_mean_`` is what `predict` returns.
+    groups_ : ndarray of shape (n,) or None
+        Each row's unit, if units have several rows.
+    group_correlation_ : float
+        Of the errors of two rows of one unit. At 1, a unit counts as one row.
     column_scales_ : ndarray of shape (p,)
         What the columns were divided by.
     X_fit_, y_fit_ : ndarray of shape (n, p), (n,)
@@ -117,11 +125,11 @@ class LinearPosterior(ScoreById, RegressorMixin, NodePosterior):
 
         It uses ``coef_mean_``: medians taken one by one predict badly when columns are alike.
         """
-        return self._new_table(X) @ self.coef_mean_ + self._intercept_for(self.coef_mean_)
+        return self._new_rows(X) @ self.coef_mean_ + self.intercept_mean_
 
     def predict_interval(self, X: Any, prob: float = 0.9) -> np.ndarray:
         """Return equal-tailed intervals for new responses, noise included, of shape (n, 2)."""
-        values, sigma = self._new_table(X), self._sigma()
+        values, sigma = self._new_rows(X), self._sigma()
         # One stratified set of normals serves all rows, so a row's interval is its own affair.
         strata = np.random.default_rng(self.seed_).permutation(len(sigma))
         noise = sigma * norm.ppf((strata[:, None] + 0.5) / len(sigma))
@@ -144,19 +152,51 @@ class LinearPosterior(ScoreById, RegressorMixin, NodePosterior):
     def _replicate(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(self._mean_draws(self.X_fit_, draws), self._sigma()[draws])
 
-    def _read(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Check the data, forget any earlier fit, and note names and ids."""
-        values = self._fit_table(X, min_rows=2).values
-        return values, check_vector(aligned(y, X), length=len(values)).values
+    def _read(self, X: Any, y: Any, groups: Any) -> None:
+        """Check the data, forget any earlier fit, and keep the rows with their names and units."""
+        self.X_fit_ = self._fit_table(X, min_rows=2).values
+        self.y_fit_, self.groups_ = read_linear_rows(X, self.X_fit_, y, groups)
+        self.group_correlation_ = 0.0
+
+    def _design(self, pilot: Callable[[Design], np.ndarray]) -> Design:
+        """Scale the data, and weigh the rows of units by what they are worth.
+
+        ``pilot`` returns draws of the rows' errors from a short chain, which counts a unit once.
+        """
+
+        def scaled() -> Design:
+            options = self.fit_intercept, self.standardize, self._independence()
+            return scale_design(self.X_fit_, self.y_fit_, *options)
+
+        if self.groups_ is not None:
+            self.group_correlation_ = 1.0
+            self.group_correlation_ = error_correlation(pilot(scaled()), self.groups_)
+        return scaled()
+
+    def _independence(self) -> np.ndarray | None:
+        """Return the share of an independent row that each row is worth, if they have units."""
+        return None if self.groups_ is None else independence(self.groups_, self.group_correlation_)
+
+    def _new_rows(self, X: Any) -> np.ndarray:
+        values = self._new_table(X)
+        warn_of_novel_rows(self.X_fit_, values, index_of(X))
+        return values
+
+    def _upgrade(self, stored: dict[str, Any]) -> None:
+        super()._upgrade(stored)
+        if "coef_mean_" in stored and "groups_" not in stored:
+            self.groups_, self.group_correlation_ = None, 0.0
+            self.intercept_mean_ = self._intercept_for(self.coef_mean_)
 
     def _set_coefficients(self, point: str) -> None:
         median, mean, above, below = self._summarize_nodes(0.0)
         coef = median if point == "median" else mean
-        self._set(coef=coef, coef_mean=mean, intercept=self._intercept_for(coef))
+        self.coef_, self.intercept_ = coef, self._intercept_for(coef)
+        self.coef_mean_, self.intercept_mean_ = mean, self._intercept_for(mean)
         self._set(positive_probability=above, negative_probability=below)
 
     def _intercept_for(self, coef: np.ndarray) -> float:
-        level = self.y_fit_.mean() - self.X_fit_.mean(axis=0) @ coef
+        level = np.average(self.y_fit_ - self.X_fit_ @ coef, weights=self._independence())
         return float(level) if self.fit_intercept else 0.0
 
     def _sigma(self) -> np.ndarray:

@@ -9,13 +9,15 @@ import pandas as pd
 from scipy.sparse.csgraph import breadth_first_order
 
 from bscc_models._wording import listing
-from bscc_models.errors import InputError, InputWarning
+from bscc_models.errors import InputError, InputWarning, warn
 from bscc_models.estimators.encoding import Encoding, as_frame
+from bscc_models.estimators.rows import some_rows, warn_if_binary
 from bscc_models.graphs.convert import as_graph, graph_or_chain
 from bscc_models.graphs.graph import Graph
 from bscc_models.inputs.frames import index_of, to_pandas
 from bscc_models.inputs.ids import aligned
 from bscc_models.regions.laws import pooled_rate
+from bscc_models.regions.sizes import check_denoiser_size
 from bscc_models.validation import (
     check_choice,
     check_number,
@@ -25,6 +27,7 @@ from bscc_models.validation import (
 )
 
 FAMILIES = ("gaussian", "poisson", "binomial")
+_MOST_BANDS = 4
 
 
 class Signal(NamedTuple):
@@ -54,29 +57,39 @@ class Design(NamedTuple):
     y: np.ndarray
     column_scales: np.ndarray
     unit: float
+    weights: np.ndarray | None = None
 
 
 def read_signal(y: Any, exposure: Any, covariates: Any, graph: Any, family: str) -> Signal:
     """Check a denoiser's data, and match the exposures, the covariates and the graph to them."""
     check_choice("family", family, FAMILIES)
     y = to_pandas(y)
-    if isinstance(y, np.ndarray) and y.squeeze().ndim > 1:
+    is_image = isinstance(y, np.ndarray) and y.squeeze().ndim > 1
+    if shape := getattr(y, "shape", None):
+        n_nodes = getattr(graph, "n_nodes", y.size if is_image and graph is None else shape[0])
+        is_chain = not is_image if graph is None else getattr(graph, "sequence", None) is not None
+        check_denoiser_size(n_nodes, is_chain, max(y.size // max(n_nodes, 1), 1))
+    if is_image:
         graph, y, exposure, covariates = _unfold(graph, y, exposure, covariates)
-    values, channels, ids = _values(y, family)
-    names, index = np.arange(len(values)) if ids is None else ids, index_of(y)
+    index, n_nodes = index_of(y), len(y) if np.ndim(y) else 0
     exposure = aligned(exposure, index, "exposure")
     if exposure is None or np.isscalar(exposure):
-        exposure = np.full(len(values), 1.0 if exposure is None else exposure)
-    sizes = check_vector(exposure, name="exposure", length=len(values), allow_missing=True)[0]
+        exposure = np.full(max(n_nodes, 1), 1.0 if exposure is None else exposure)
+    sizes = check_vector(exposure, name="exposure", allow_missing=True).values
+    values, channels, ids = _values(_unless_idle(y, sizes == 0, family), family)
+    check_vector(sizes, name="exposure", length=len(values), allow_missing=True)
+    names = np.arange(len(values)) if ids is None else ids
     any_value = np.fmax.reduce(values.reshape(len(values), -1), axis=1)
     _check_observations(family, any_value, sizes, names)
     seen = ~np.isnan(any_value) & (sizes > 0)
+    if family == "gaussian" and values.ndim == 1 and np.isin(values[seen], (0, 1)).all():
+        warn_if_binary(values[seen], "Use family='binomial' for a yes or no.")
     return Signal(
         np.where(seen, values.T, np.nan).T,
         np.where(seen, sizes, 0.0),
         graph_or_chain(graph, len(values), index),
         names,
-        *_covariates(aligned(covariates, index, "covariates"), seen),
+        *_covariates(aligned(covariates, index, "covariates"), seen, sizes == 0),
         channels,
     )
 
@@ -110,24 +123,38 @@ def varying(covariates: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return ~constant_columns(covariates[seen]) if covariates.size else np.zeros(0, bool)
 
 
-def scale_design(X: np.ndarray, y: np.ndarray, fit_intercept: bool, standardize: bool) -> Design:
+def scale_design(
+    X: np.ndarray,
+    y: np.ndarray,
+    fit_intercept: bool,
+    standardize: bool,
+    weights: np.ndarray | None = None,
+) -> Design:
     """Give y unit variance and, with ``standardize``, the columns unit norm."""
     check_choice("fit_intercept", fit_intercept, (True, False))
     check_choice("standardize", standardize, (True, False))
     table = np.column_stack([X, y])
     flat = constant_columns(table) if fit_intercept else ~table.any(axis=0)
     sizes = np.where(table.any(axis=0), np.abs(table).max(axis=0), 1.0)
-    spread = np.linalg.norm((table - fit_intercept * table.mean(axis=0)) / sizes, axis=0)
+    counts = np.ones(len(y)) if weights is None else weights
+    centred = table - fit_intercept * np.average(table, axis=0, weights=weights)
+    spread = np.linalg.norm(np.sqrt(counts)[:, None] * centred / sizes, axis=0)
     scales = sizes * np.where(flat, 1.0, spread)
     column_scales = scales[:-1] if standardize else np.ones(len(scales) - 1)
-    unit = float(scales[-1] / np.sqrt(len(table)))
-    return Design(X / column_scales, y / unit, column_scales, unit)
+    unit = float(scales[-1] / np.sqrt(counts.sum()))
+    return Design(X / column_scales, y / unit, column_scales, unit, weights)
 
 
 def _unfold(graph: Any, y: np.ndarray, exposure: Any, covariates: Any) -> tuple:
     """Give an array one row a node. It is an image, unless the graph has a node for each vector."""
     if graph is None:
         graph = Graph.lattice(*y.shape)
+        if y.squeeze().ndim == 3 and min(y.shape[0], y.shape[-1]) <= _MOST_BANDS:
+            warn(
+                f"An array of shape {y.shape} is fitted as a volume, with one value in each cell. "
+                "If it is an image with colours or bands, put those along the last axis and pass "
+                "graph=Graph.lattice(height, width)."
+            )
     n_vectors = y.size // y.shape[-1]
     has_signals = y.shape[-1] > 1 and as_graph(graph).n_nodes == n_vectors
     grid = y.shape[:-1] if has_signals else y.shape
@@ -136,6 +163,19 @@ def _unfold(graph: Any, y: np.ndarray, exposure: Any, covariates: Any) -> tuple:
     if isinstance(covariates, np.ndarray) and covariates.shape[: len(grid)] == grid:
         covariates = covariates.reshape(np.prod(grid), -1)
     return graph, y.reshape(n_vectors, -1) if has_signals else y.ravel(), exposure, covariates
+
+
+def _unless_idle(y: Any, idle: np.ndarray, family: str) -> Any:
+    """Blank whatever nodes of exposure 0 hold, but for events, which cannot happen there."""
+    if not idle.any() or len(idle) != len(y):
+        return y
+    cells = (y if isinstance(y, pd.Series | pd.DataFrame) else pd.DataFrame(y).squeeze(1)).astype(
+        object
+    )
+    if family != "gaussian" and cells.ndim == 1:
+        idle = idle & ~(pd.to_numeric(cells, errors="coerce") > 0).to_numpy()
+    cells.loc[idle] = np.nan
+    return cells
 
 
 def _values(y: Any, family: str) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
@@ -160,8 +200,13 @@ def _values(y: Any, family: str) -> tuple[np.ndarray, np.ndarray | None, np.ndar
     return table.values, names, table.ids
 
 
-def _covariates(covariates: Any, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the covariates as numbers, with indicators for categories, and their names."""
+def _covariates(
+    covariates: Any, seen: np.ndarray, idle: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the covariates as numbers, with indicators for categories, and their names.
+
+    An ``idle`` node, of exposure 0, takes the means where its own cannot be read.
+    """
     if covariates is None:
         return np.zeros((len(seen), 0)), np.array([], object)
     covariates = to_pandas(covariates)
@@ -171,14 +216,18 @@ def _covariates(covariates: Any, seen: np.ndarray) -> tuple[np.ndarray, np.ndarr
         )
     elif np.ndim(covariates) == 1:
         covariates = np.asarray(covariates)[:, None]
+    if len(covariates) != len(seen):
+        raise InputError(f"covariates has {len(covariates):,} rows, but y has {len(seen):,} nodes.")
     try:
-        frame, _ = as_frame(covariates)
+        frame, _ = as_frame(some_rows(covariates, ~idle, "covariates"))
         encoding = Encoding.of(frame, list(frame.columns), baseline=True)
-        values, names = encoding.transform(frame), np.array(encoding.names, object)
+        values, names = np.empty((len(seen), len(encoding.names))), np.array(encoding.names, object)
+        values[~idle] = encoding.transform(frame)
     except InputError as error:
         raise InputError(re.sub(r"\bX\b", "covariates", str(error))) from None
-    if len(values) != len(seen):
-        raise InputError(f"covariates has {len(values):,} rows, but y has {len(seen):,} nodes.")
+    if idle.any():
+        others = pd.DataFrame(covariates).set_axis(frame.columns, axis=1)[idle]
+        values[idle] = encoding.transform_or(others, values[seen].mean(axis=0))
     if not (used := varying(values, seen)).all():
         note = "The baseline stands for a constant covariate, so these get no effect: "
         warnings.warn(f"{note}{listing(names[~used])}.", InputWarning, stacklevel=6)

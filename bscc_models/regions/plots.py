@@ -95,10 +95,17 @@ def plot_boundaries(model: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def signs_of(model: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the chances that each node's estimate, covariates included, is above and below."""
+    if hasattr(model, "above_baseline_probability_"):
+        return model.above_baseline_probability_, model.below_baseline_probability_
+    return model.positive_probability_, model.negative_probability_
+
+
 def plot_signs(model: Any, ax: Axes | None = None, channel: int = 0) -> Axes:
     """Draw P(above the baseline) - P(below it) at each node."""
     signal, graph, ax = signal_of(model), model.graph_, axes(ax)
-    balance = of_channel(model.positive_probability_ - model.negative_probability_, channel)
+    balance = of_channel(np.subtract(*signs_of(model)), channel)
     label = "P(above) − P(below)"
     if is_line(graph):
         order = line_order(graph)

@@ -1,21 +1,28 @@
 """Regression whose coefficients are constant on the regions of a graph."""
 
+import warnings
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
+from bscc_models.errors import InputWarning
 from bscc_models.graphs.convert import graph_or_chain
+from bscc_models.graphs.graph import Graph
 from bscc_models.inputs.frames import columns_of
+from bscc_models.regions.checks import medians_advice
 from bscc_models.regions.misfit import regression_statistics
 from bscc_models.regions.node_posterior import LinearPosterior, NodeReader
-from bscc_models.regions.observed import scale_design
-from bscc_models.regions.route import Sampled
+from bscc_models.regions.observed import Design
+from bscc_models.regions.route import Sampled, Settings
 from bscc_models.regions.sampling import sample_regions
 from bscc_models.regions.summaries import name_draws, region_draws, summarize_regions, watch_nodes
 from bscc_models.regions.tloho import TLoHo
 from samplers.scales import ScalePrior
 from samplers.tloho import Regression
+
+_PILOT = {"num_chains": 2, "num_warmup": 500, "num_samples": 250, "thinning": 10}
 
 
 class TLoHoRegressor(LinearPosterior, TLoHo):
@@ -55,8 +62,12 @@ class TLoHoRegressor(LinearPosterior, TLoHo):
     Attributes
     ----------
     coef_ : ndarray of shape (p,)
-        Posterior medians, on the scale of the data.
+        Posterior medians, on the scale of the data. They are for reading: taken one by one, they
+        predict badly where columns are alike.
+    coef_mean_, intercept_mean_ : ndarray of shape (p,), float
+        Posterior means, the pair that predicts: ``X @ coef_mean_ + intercept_mean_``.
     intercept_ : float
+        The one that goes with ``coef_``.
     labels_, n_clusters_, label_probabilities_, boundary_probabilities_
         The point partition of the columns, and how sure it is.
     positive_probability_, negative_probability_ : ndarray of shape (p,)
@@ -88,27 +99,45 @@ class TLoHoRegressor(LinearPosterior, TLoHo):
     ) -> None:
         self._keep_arguments(locals())
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Sample the posterior, given ``X`` of shape (n, p) and ``y`` of shape (n,)."""
-        return self._fit(X, y)._conclude()
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Sample the posterior, given ``X`` of shape (n, p) and ``y`` of shape (n,).
+
+        Rows with one label in ``groups`` are one unit, such as the scans of a sample. By default
+        units are sought among near-equal rows; False says that there are none.
+        """
+        if advice := medians_advice(self._fit(X, y, groups)):
+            warnings.warn(advice, InputWarning, stacklevel=2)
+        return self._conclude()
 
     def _fit_once(self, *data: Any) -> None:
-        X, y = self._read(*data)
-        graph = graph_or_chain(self.graph, X.shape[1], columns_of(data[0]))
-        design = scale_design(X, y, self.fit_intercept, self.standardize)
-        units = {"cluster_value": design.unit, "intercept": design.unit, "sigma2": design.unit**2}
-        regression = Regression.of(design.X, design.y, self.fit_intercept)
-        draws, stats, *_ = sample_regions(regression, units, graph, self._settings(graph))
-        coords = {"node": self._feature_names(), "row": self.row_ids_}
-        idata = name_draws(Sampled(draws, stats, {}, {}, np.zeros(0)), coords, y, "row")
+        self._read(*data)
+        graph = graph_or_chain(self.graph, self.n_features_in_, columns_of(data[0]))
+        settings = self._settings(graph)
+        design = self._design(partial(self._pilot_errors, graph, settings))
+        idata = self._sample(design, graph, settings)
         watch_nodes(idata, partial(region_draws, idata))
-        self._set(X_fit=X, y_fit=y, graph=graph, column_scales=design.column_scales, idata=idata)
+        self._set(graph=graph, column_scales=design.column_scales, idata=idata)
         self._set(**summarize_regions(idata, graph, self.partition_loss)._asdict())
         self._set_coefficients("median")
+        if self.groups_ is not None:  # the checks need independent rows
+            first = np.sort(np.unique(self.groups_, return_index=True)[1])
+            design = design._replace(X=design.X[first], y=design.y[first])
         self._set(
             fit_statistics=regression_statistics(idata, design, graph), watched=["sigma2", "tau"]
         )
         self._judge()
+
+    def _sample(self, design: Design, graph: Graph, settings: Settings) -> xr.DataTree:
+        units = {"cluster_value": design.unit, "intercept": design.unit, "sigma2": design.unit**2}
+        regression = Regression.of(design.X, design.y, self.fit_intercept, design.weights)
+        draws, stats, *_ = sample_regions(regression, units, graph, settings)
+        coords = {"node": self._feature_names(), "row": self.row_ids_}
+        return name_draws(Sampled(draws, stats, {}, {}, np.zeros(0)), coords, self.y_fit_, "row")
+
+    def _pilot_errors(self, graph: Graph, settings: Settings, design: Design) -> np.ndarray:
+        short = settings._replace(chains=lambda **lengths: settings.chains(**lengths) | _PILOT)
+        values = region_draws(self._sample(design, graph, short), slice(None))
+        return self.y_fit_ - values @ design.X.T
 
     def _node_reader(self) -> NodeReader:
         return lambda nodes: region_draws(self.idata_, nodes) / self.column_scales_[nodes]

@@ -32,6 +32,12 @@ class Observations(NamedTuple):
     covariates: np.ndarray
     reference: Any
 
+    @property
+    def covariate_scales(self) -> np.ndarray:
+        """The covariates' standard deviations over the nodes that have data."""
+        seen = ~np.isnan(self.y.reshape(len(self.y), -1)).all(axis=1)
+        return self.covariates[seen].std(axis=0)
+
 
 class Settings(NamedTuple):
     """The estimator's checked arguments.

@@ -44,7 +44,7 @@ class Prepared(NamedTuple):
 def prepare(data: Observations, period: float | None) -> Prepared:
     """Standardise the signals and the covariates, and find the season."""
     readings, n_nodes = read_signals(data.y), len(data.y)
-    scales = data.covariates.std(axis=0)
+    scales = data.covariate_scales
     covariates = data.covariates / scales
     waves: list[Wave] = []
     for each in readings:

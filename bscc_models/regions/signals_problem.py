@@ -50,7 +50,7 @@ def prepare(data: Observations, settings: Settings) -> Prepared:
     centre = centre * 0 + data.reference if settings.fixed_baseline else centre
     y, floor = (data.y - centre) / unit, floor / unit
     weight = float(np.median(data.exposure[seen.any(axis=1)]))
-    weights, scales = data.exposure / weight, data.covariates.std(axis=0)
+    weights, scales = data.exposure / weight, data.covariate_scales
     columns = np.column_stack([np.ones(len(y)), data.covariates / scales])
     is_plain = settings.noise == "independent"
     noise, guess = _first_look(y, columns, weights, graph.edges, floor, is_plain)

@@ -1,6 +1,7 @@
 """Regression whose coefficients are a smooth field, set to zero where it is weak."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +14,12 @@ from bscc_models.posterior.idata import pooled, to_datatree
 from bscc_models.posterior.verdict import Check
 from bscc_models.regions.checks import MOST_DIVERGENCES, divergence_advice, field_checks
 from bscc_models.regions.node_posterior import LinearPosterior, NodeReader
-from bscc_models.regions.observed import Design, scale_design
+from bscc_models.regions.observed import Design
 from bscc_models.validation import check_memory
 from samplers.nuts import NUTSKernel
 from samplers.runner import run_chains
+
+_PILOT = {"num_chains": 1, "num_samples": 50, "thinning": 1}
 
 
 class SoftThresholdedGPRegressor(LinearPosterior):
@@ -65,23 +68,28 @@ class SoftThresholdedGPRegressor(LinearPosterior):
     ) -> None:
         self._keep_arguments(locals())
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Sample the posterior with NUTS, given ``X`` (n, p) and ``y`` (n,)."""
-        names = columns_of(X)
-        X, y = self._read(X, y)
-        design = scale_design(X, y, self.fit_intercept, self.standardize)
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Sample the posterior with NUTS. The arguments are those of `TLoHoRegressor.fit`."""
+        self._read(X, y, groups)
         run = self._chain_settings(num_warmup=500, num_samples=500, thinning=1)
-        graph, points = place_columns(self.coordinates, X.shape[1], names)
+        graph, points = place_columns(self.coordinates, self.n_features_in_, columns_of(X))
         n_knots = count_knots(points, self.n_knots, run)
-        draws, stats = sample_field(design, field_basis(points, n_knots), self.fit_intercept, run)
+        basis = field_basis(points, n_knots)
+
+        def pilot_errors(design: Design) -> np.ndarray:
+            coef = sample_field(design, basis, self.fit_intercept, run | _PILOT)[0]["coef"][0]
+            return self.y_fit_ - coef @ self.X_fit_.T
+
+        design = self._design(pilot_errors)
+        draws, stats = sample_field(design, basis, self.fit_intercept, run)
         idata = to_datatree(
             draws,
             sample_stats=stats,
-            observed_data={"y": y},
+            observed_data={"y": self.y_fit_},
             dims={"coef": ["feature"], "y": ["row"]},
             coords={"feature": self._feature_names(), "row": self.row_ids_},
         )
-        self._set(X_fit=X, y_fit=y, column_scales=design.column_scales)
+        self._set(column_scales=design.column_scales)
         self._set(graph=graph, n_knots=n_knots, idata=idata)
         self._set_coefficients("mean")
         self.inclusion_probabilities_ = self.positive_probability_ + self.negative_probability_
@@ -114,15 +122,25 @@ def sample_field(
     design: Design, basis: np.ndarray, fit_intercept: bool, run: dict[str, Any]
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Run NUTS, and return the draws on the user's scale and the sample statistics."""
-    X, y, column_scales, unit = design
-    x_mean, y_mean = fit_intercept * X.mean(axis=0), fit_intercept * y.mean()
+    X, y, column_scales, unit, weights = design
+    x_mean, y_mean = (fit_intercept * np.average(a, axis=0, weights=weights) for a in (X, y))
     row_norm = np.linalg.norm(X - x_mean) / np.sqrt(len(X)) or 1.0
     problem = FieldRegression((X - x_mean) / row_norm, y - y_mean, basis, 1.0 * fit_intercept)
     kernel = NUTSKernel(soft_thresholded_gp, run["num_warmup"], ridge_start, max_tree_depth=8)
-    draws, stats, *_ = run_chains(kernel, problem, **run)
+    if weights is not None:
+        kernel = replace(kernel, model=_weighted_model, first_guess=_weighted_start)
+    draws, stats, *_ = run_chains(kernel, problem if weights is None else (problem, weights), **run)
     coef = draws["coef"] / row_norm
     posterior = {"coef": coef * unit / column_scales, "sigma2": (draws["sigma"] * unit) ** 2}
     posterior |= {name: draws[name] for name in ("threshold", "coef_scale")}
     if fit_intercept:
         posterior["intercept"] = unit * (y_mean + draws["unit_intercept"] - coef @ x_mean)
     return posterior, stats
+
+
+def _weighted_model(pair: tuple[FieldRegression, Any]) -> None:
+    soft_thresholded_gp(graph=None, **pair[0]._asdict(), weights=pair[1])
+
+
+def _weighted_start(key: Any, pair: tuple[FieldRegression, Any]) -> dict[str, Any]:
+    return ridge_start(key, pair[0])

@@ -9,9 +9,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bscc_models._wording import counted
+from bscc_models.estimators.groups import describe_groups
 from bscc_models.posterior.idata import pooled
 from bscc_models.regions import denoiser_story
 from bscc_models.regions.canvas import is_line, picture_size, written_id
+from bscc_models.regions.checks import medians_advice
 from bscc_models.regions.plots import (
     Signal,
     of_channel,
@@ -21,6 +23,7 @@ from bscc_models.regions.plots import (
     plot_signal,
     plot_signs,
     signal_of,
+    signs_of,
 )
 from bscc_models.report.story import Section, Story, cautions
 
@@ -49,15 +52,18 @@ def describe(model: Any) -> Story:
     """Tell what a fitted model says of its nodes."""
     signal = signal_of(model)
     unit = "column" if signal.observed is None else "node"
-    above, below = (
-        int((of_channel(chance, 0) >= _SURE).sum())
-        for chance in (model.positive_probability_, model.negative_probability_)
-    )
+    above, below = _count_sure(*signs_of(model))
     level = "zero" if signal.baseline == 0 else f"the baseline, {signal.baseline:.4g},"
     answer = [
         f"With probability {_SURE:.0%} or more, the {signal.noun} is above {level} at "
         f"{counted(above, unit)} and below it at {below:,}."
     ]
+    if len(getattr(model, "covariate_names_", [])):
+        above, below = _count_sure(model.positive_probability_, model.negative_probability_)
+        answer[0] += (
+            " That includes the covariates' effects. With the covariates held at their means, "
+            f"it is above at {above:,} and below at {below:,}."
+        )
     if "sigma2" in model.idata_["posterior"]:
         answer[0] += _noise(model, signal)
     if len(names := _channels(model)) > 1:
@@ -69,6 +75,8 @@ def describe(model: Any) -> Story:
         answer.append(
             f"The estimate at {counted(missing, unit)} without data comes from the neighbours."
         )
+    if signal.observed is None:
+        answer += [*describe_groups(model), *filter(None, [medians_advice(model)])]
     predictive = partial(_replicates, model)
     if hasattr(model, "inclusion_probabilities_"):
         included = int((model.inclusion_probabilities_ > 0.5).sum())
@@ -107,6 +115,10 @@ def describe(model: Any) -> Story:
         limits,
         predictive,
     )
+
+
+def _count_sure(*chances: np.ndarray) -> list[int]:
+    return [int((of_channel(chance, 0) >= _SURE).sum()) for chance in chances]
 
 
 def _channels(model: Any) -> list[str]:

@@ -14,7 +14,10 @@ from bscc_models._wording import listing
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import BayesianEstimator, draw_seed
 from bscc_models.estimators.encoding import as_frame
-from bscc_models.inputs.frames import columns_of, id_array
+from bscc_models.estimators.groups import independence, settle_groups
+from bscc_models.estimators.novelty import warn_of_novel_rows
+from bscc_models.estimators.rows import Rows
+from bscc_models.inputs.frames import columns_of, id_array, to_pandas
 from bscc_models.inputs.ids import aligned_columns, written
 from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.posterior.pointwise import Pointwise
@@ -24,9 +27,10 @@ from bscc_models.segments.arguments import check_arguments
 from bscc_models.segments.checks import segment_checks
 from bscc_models.segments.columns import Columns, choose_columns
 from bscc_models.segments.held_out import smooth_deviance
+from bscc_models.segments.idle import with_idle_rows
 from bscc_models.segments.likelihood import pointwise_log_likelihood, row_predictors, some_draws
 from bscc_models.segments.locating import Located, fitted_rows, sharpened
-from bscc_models.segments.observations import Network, Observations, Outcomes, observe
+from bscc_models.segments.observations import Network, Observations, observe, repeated_rows
 from bscc_models.segments.penalised import find_by_penalty
 from bscc_models.segments.summary import Found, segment_table, term_names
 from bscc_models.segments.tuning import folds_of
@@ -44,19 +48,32 @@ class NetworkLasso(BayesianEstimator):
     n_neighbors: int
     cv: Any
 
-    def _fit(self, X: Any, outcomes: Outcomes, family: str) -> None:
-        """Fit to a checked response: encode the table, join its rows, find segments, keep them."""
+    def _fit(self, X: Any, rows: Rows, family: str) -> None:
+        """Fit to checked rows: encode the table, join its rows, find segments, keep them."""
         asked = self.get_params(deep=False)
-        check_arguments(asked, outcomes.weights)
-        frame, named = as_frame(X, allow_missing=self._allows_missing())
+        check_arguments(asked, rows.weights)
+        frame, named = as_frame(rows.X, allow_missing=self._allows_missing())
+        whole = (
+            frame if rows.used.all() else pd.DataFrame(to_pandas(X)).set_axis(frame.columns, axis=1)
+        )
         columns = choose_columns(frame, asked)
-        data = observe(frame, outcomes, columns, asked)
+        data = observe(frame, rows, whole.index, columns, asked)
+        how = "rows at one place respond more alike than their neighbours"
+        data = data._replace(
+            groups=settle_groups(rows.groups, lambda: repeated_rows(data, family), how)
+        )
         network = data.network(np.arange(len(frame)))
         self._forget_fit()
-        found = self._find(data, network, family, asked, term_names(columns.terms.names))
-        self._keep_names(X, frame, named)
+        terms = term_names(columns.terms.names)
+        found = self._find(data, network, family, asked, terms)
+        self.segments_ = segment_table(data, found.labels[network.nodes], found.by_segment, terms)
+        self._smooth_deviance = self._rival_deviance(found, data, network, family)
+        data, network, found = with_idle_rows(
+            data, network, found, rows.used, whole, columns.placing
+        )
+        self._keep_names(X, whole, named)
         self._keep_table(columns, data, network)
-        self._keep_segments(found, data, network, family)
+        self._keep_segments(found, network.nodes, family)
 
     def _find(
         self, data: Observations, network: Network, family: str, asked: Any, terms: list[str]
@@ -92,16 +109,23 @@ class NetworkLasso(BayesianEstimator):
         self.covariate_names_ = np.array(columns.terms.names, dtype=object)
         self._y, self._weights, self._exposure = data.y, data.weights, data.exposure
         self._covariates, self._positions = data.covariates, data.positions
-        self._shared = np.asarray(data.shared)
+        self._shared, self.groups_ = np.asarray(data.shared), data.groups
         self.graph_, self.nodes_, self._places = network
         self._place_of_row = None
         if data.graph is not None and data.positions.size:  # the graph, not the places, made nodes
             self._places, self._place_of_row = data.places(network.nodes)
 
-    def _keep_segments(
+    def _rival_deviance(
         self, found: Found, data: Observations, network: Network, family: str
-    ) -> None:
-        nodes = network.nodes
+    ) -> float:
+        """Score a smooth background on held-out rows, if it could stand in for the borders."""
+        has_borders = found.labels.max() > network.graph.components().max()
+        is_large = self.method == "svi" and network.graph.n_nodes > _MANY_PLACES
+        if not (has_borders and found.background is None and found.held_out) or is_large:
+            return np.inf
+        return smooth_deviance(data, network, family, folds_of(data, self.cv, family, self.seed_))
+
+    def _keep_segments(self, found: Found, nodes: np.ndarray, family: str) -> None:
         for name, value in found.details.items():
             setattr(self, name, value)
         self.family_, self.method_, self.held_out_ = family, self.method, found.held_out
@@ -109,13 +133,8 @@ class NetworkLasso(BayesianEstimator):
         self.intercept_, self.coef_ = found.coef[nodes, 0], found.coef[nodes, 1:]
         self.background_ = None if found.background is None else found.background[nodes]
         self.labels_, self.n_clusters_ = found.labels[nodes], int(found.labels.max()) + 1
-        self.segments_ = segment_table(data, self.labels_, found.by_segment, self._term_names())
-        self._smooth_deviance = np.inf
-        has_borders = self.n_clusters_ > 1 + network.graph.components().max()
-        is_large = self.method == "svi" and network.graph.n_nodes > _MANY_PLACES
-        if has_borders and found.background is None and found.held_out and not is_large:
-            folds = folds_of(data, self.cv, family, self.seed_)
-            self._smooth_deviance = smooth_deviance(data, network, family, folds)
+        if found.label_probabilities is not None:
+            self.label_probabilities_ = found.label_probabilities[nodes]
         if found.idata is not None and self.method == "svi":  # no chains, so no mixing to diagnose
             self.__dict__.update(idata_=found.idata, diagnostics_=None)
         elif found.idata is not None:
@@ -129,6 +148,19 @@ class NetworkLasso(BayesianEstimator):
             means = zip(self._terms.names, self._covariates.mean(axis=0).tolist(), strict=True)
             self._fills = {name: mean for name, mean in means if name in self._terms.columns}
             self._flags, self._shared = {}, np.zeros(len(self._terms.names), dtype=bool)
+        if "labels_" in stored and "groups_" not in stored:
+            self.groups_, self.group_correlation_ = None, 0.0
+
+    @property
+    def _used(self) -> np.ndarray:
+        """Flags the rows that had a weight."""
+        return np.ones(len(self._y), bool) if self._weights is None else self._weights > 0
+
+    def _independence(self) -> np.ndarray:
+        """Return the share of an independent row that each row is worth."""
+        if self.groups_ is None:
+            return np.ones(len(self._y))
+        return independence(self.groups_.clip(0), self.group_correlation_, self._weights)
 
     def _allows_missing(self) -> bool:
         """Graph features must be complete, and by default every column is one."""
@@ -179,9 +211,12 @@ class NetworkLasso(BayesianEstimator):
         def score(picked: np.ndarray) -> np.ndarray:
             draws = some_draws(self.idata_, picked)
             values = pointwise_log_likelihood(draws, self.family_, self._predictors(draws))[0]
-            return values if self._weights is None else values * self._weights
+            return (
+                values if self._weights is None else np.where(self._used, values, 0) * self._weights
+            )
 
-        y = self._y if self.family_ == "gaussian" or (self._y % 1).any() else self._y.astype(int)
+        y = np.where(self._used, self._y, np.nan)
+        y = y if self.family_ == "gaussian" or (y % 1).any() else y.astype(int)
         observed = xr.DataArray(y, {"row": self.row_ids_}, "row", "y")
         return Pointwise(observed, score, self._replicate)
 
@@ -252,8 +287,12 @@ class NetworkLasso(BayesianEstimator):
         if self._places is None:
             own = sparse.eye_array(n, format="csr")[fitted_rows(self.row_ids_, frame.index)]
             return Located(design, own, chooses)
-        shares = self._places.shares(self._placing.transform(frame), self.n_neighbors)
+        positions = self._placing.transform(frame)
+        fitted = np.hstack([self._positions, self._covariates])[self._used]
+        warn_of_novel_rows(fitted, np.hstack([positions, covariates]), frame.index)
+        shares = self._places.shares(positions, self.n_neighbors)
         shares = sharpened(shares) if chooses else shares
         if (at := self._place_of_row) is not None:
-            shares = shares @ sparse.csr_array((1 / np.bincount(at)[at], (at, np.arange(n))))
+            parts = self._used / np.bincount(at, self._used)[at]
+            shares = shares @ sparse.csr_array((parts, (at, np.arange(n))))
         return Located(design, shares, chooses)

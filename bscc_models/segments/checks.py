@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bscc_models._wording import counted
+from bscc_models.posterior.small_values import absent_below, small_values_check
 from bscc_models.posterior.verdict import Check, solver_check
 from bscc_models.segments.held_out import LEAST_SKILL, Forecast
 
@@ -14,6 +15,7 @@ _MISCALIBRATED = 14.0  # a chi-square of two degrees exceeds it one time in a th
 _OVERDISPERSED = 1.5
 _UNEVEN = 2.5  # the ratio of two segments' spreads
 _SURE = 0.8
+_REPLICATES, _LARGEST_LOG = 20, 40.0
 _CLEAR_GAIN = 10.0  # in units of one row's deviance
 
 
@@ -32,7 +34,7 @@ def segment_checks(model: Any) -> list[Check]:
         if model.family_ == "logistic":
             checks.append(_skill_check(model, forecast))
         elif model.family_ == "poisson":
-            checks.append(_dispersion_check(forecast))
+            checks += [_dispersion_check(forecast), _small_counts_check(forecast)]
         elif hasattr(model, "idata_"):
             checks += [_noise_check(model, scores["deviance"]), _spread_check(model, forecast)]
         if np.isfinite(model._smooth_deviance):
@@ -48,10 +50,9 @@ def held_out_forecasts(model: Any) -> tuple[Forecast, Forecast]:
         np.ones(len(y)) if each is None else each[rows]
         for each in (model._weights, model._exposure)
     )
-    return (
-        Forecast.of(model.family_, y, exposure * predicted, weights),
-        Forecast.of(model.family_, y, exposure * pooled, weights),
-    )
+    share = float(np.average(model._independence()[rows], weights=weights))
+    own, one = (Forecast.of(model.family_, y, exposure * m, weights) for m in (predicted, pooled))
+    return own._replace(independence=share), one._replace(independence=share)
 
 
 def held_out_scores(model: Any) -> dict[str, float]:
@@ -72,7 +73,7 @@ def varies_smoothly(model: Any) -> bool:
     if not scores or model.background_ is None or model.n_clusters_ > 1:
         return False
     is_sure = model.method_ != "forest" or model.n_clusters_probabilities_.get(1, 0.0) > 2 / 3
-    saved = len(model._y) * (scores["global_deviance"] - scores["deviance"])
+    saved = held_out_forecasts(model)[0].size * (scores["global_deviance"] - scores["deviance"])
     return is_sure and saved > _CLEAR_GAIN * scores["global_deviance"]
 
 
@@ -107,7 +108,7 @@ def _calibration_check(forecast: Forecast) -> Check:
         f"of {slope:.2f}, and saves {saved:.0%} of the deviance. Look for outliers and curved "
         "effects, or use fewer covariates."
     )
-    passed = saved < 0.05 or saved * len(forecast.y) < _MISCALIBRATED or forecast.deviance() < 1e-12
+    passed = saved < 0.05 or saved * forecast.size < _MISCALIBRATED or forecast.deviance() < 1e-12
     return Check("held-out calibration slope", slope, passed, advice)
 
 
@@ -130,8 +131,14 @@ def _dispersion_check(forecast: Forecast) -> Check:
         "too narrow and some segments may be noise. Give exposure or more covariates, or model "
         "log counts with family='gaussian'."
     )
-    limit = max(_OVERDISPERSED, np.exp(6 / np.sqrt(len(forecast.y))))  # three standard errors
+    limit = max(_OVERDISPERSED, np.exp(6 / np.sqrt(forecast.size)))  # three standard errors
     return Check("dispersion", ratio, ratio <= limit, advice, "poor" if ratio > 4 else "fair")
+
+
+def _small_counts_check(forecast: Forecast) -> Check:
+    means = forecast.family.mean(np.minimum(forecast.eta, _LARGEST_LOG))
+    replicates = np.random.default_rng(0).poisson(means, (_REPLICATES, len(means)))
+    return small_values_check(absent_below(forecast.y, replicates, True), 0, True)
 
 
 def _noise_check(model: Any, error: float) -> Check:
@@ -172,7 +179,7 @@ def _smoothness_check(smooth: float, own: float) -> Check:
 def _partition_checks(model: Any) -> list[Check]:
     most = model.max_segments + int(model.graph_.components().max())
     full = float(model.n_clusters_probabilities_.get(most, 0.0)) * (model.max_segments > 1)
-    sure = float(model.label_probabilities_.mean())
+    sure = float(model.label_probabilities_[model._used].mean())
     checks = [
         Check(
             "probability of the most segments allowed",

@@ -9,10 +9,15 @@ import pandas as pd
 
 from bscc_models._wording import counted, listing
 from bscc_models.errors import InputError, InputWarning
-from bscc_models.estimators.encoding import Encoding, categorical_columns, column_names, levels_of
+from bscc_models.estimators.encoding import (
+    MISSING,
+    Encoding,
+    categorical_columns,
+    column_names,
+    levels_of,
+)
 
 MOST_LEVELS = 50
-MISSING = "(missing)"
 FEWEST_FLAGGED = 5  # fewer gaps in a column of numbers would not fix a coefficient
 
 
@@ -88,10 +93,6 @@ def choose_columns(frame: pd.DataFrame, asked: Mapping[str, Any]) -> Columns:
                 f"Column {name!r} has {len(levels) + 1:,} different values, too many to give "
                 "each a coefficient in every segment. Leave it out of the covariates."
             )
-        if terms.baselines[name] == MISSING and levels:  # a real level makes a better baseline
-            share, terms.baselines[name] = 1 - sum(levels.values()), next(iter(levels))
-            del levels[terms.baselines[name]]
-            levels[MISSING] = share
     return Columns(Encoding.of(frame, placed, False, categories), terms, fills, flags)
 
 

@@ -17,12 +17,16 @@ _RIVAL_AMPLITUDES = (0.3, 1.0, 3.0)
 
 
 class Forecast(NamedTuple):
-    """Some rows' responses and predictors η, offsets included."""
+    """Some rows' responses and predictors η, offsets included.
+
+    ``independence`` is the share of an independent row that a row is worth on average.
+    """
 
     family: Family
     y: np.ndarray
     eta: np.ndarray
     weights: np.ndarray
+    independence: float = 1.0
 
     @classmethod
     def of(cls, family: str, y: np.ndarray, means: np.ndarray, weights: np.ndarray) -> "Forecast":
@@ -30,6 +34,11 @@ class Forecast(NamedTuple):
         low, high = FAMILIES[family].support
         eta = FAMILIES[family].link(np.clip(means, low + 1e-12, high - 1e-12))
         return cls(FAMILIES[family], y, eta, weights)
+
+    @property
+    def size(self) -> float:
+        """The number of independent rows that these are worth."""
+        return len(self.y) * self.independence
 
     def deviance(self) -> float:
         """Return the mean deviance."""
@@ -47,6 +56,7 @@ class Forecast(NamedTuple):
         # Whole weights count rows; any others are given their effective number.
         whole = not (self.weights % 1).any()
         sizes = np.array([w.sum() if whole else w.sum() ** 2 / (w @ w) for w in groups])
+        sizes = sizes * self.independence
         return float((self.auc() - 0.5) / np.sqrt((sizes.sum() + 1) / (12 * sizes.prod())))
 
     def recalibrated(self) -> tuple[float, float]:

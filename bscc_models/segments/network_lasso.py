@@ -8,13 +8,13 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
+from bscc_models.estimators.rows import read_rows, row_amounts
 from bscc_models.estimators.scoring import ScoreById
 from bscc_models.inputs.ids import aligned
 from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.segments.base import NetworkLasso
 from bscc_models.segments.checks import held_out_forecasts
 from bscc_models.segments.held_out import Forecast, balanced_threshold
-from bscc_models.segments.outcomes import amounts, row_amounts, two_classes
 from bscc_models.solvers.fusion.families import FAMILIES
 from bscc_models.validation import check_choice, check_number
 
@@ -97,6 +97,10 @@ class NetworkLassoRegressor(RegressorMixin, NetworkLasso):
     alpha_, ridge_, objective_, duality_gap_ : float
         These and ``cv_results_`` describe the penalised fit, which "forest" does not make.
     cv_results_ : DataFrame or None
+    groups_ : ndarray of shape (n,) or None
+        Each row's unit, if units have several rows; -1 for a row of weight 0.
+    group_correlation_ : float
+        Of the errors of two rows of one unit. At 1, a unit counts as one row in the intervals.
     held_out_ : HeldOut or None
         Out-of-fold predictions.
     graph_ : Graph
@@ -147,13 +151,17 @@ class NetworkLassoRegressor(RegressorMixin, NetworkLasso):
     ) -> None:
         self._keep_arguments(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None, groups: Any = None
+    ) -> Self:
         """Fit to a table X, which may hold text, and a response y of shape (n,).
 
         A row of ``sample_weight`` w counts as w rows. A count's mean is ``exposure`` times a rate.
+        Rows with one label in ``groups`` are one unit, such as a customer. By default units are
+        sought among rows at one place; False says that there are none.
         """
         family = check_choice("family", self.family, ["gaussian", "poisson"])
-        self._fit(X, amounts(X, y, family, sample_weight, exposure), family)
+        self._fit(X, read_rows(X, y, family, sample_weight, exposure, groups), family)
         return self._conclude()
 
     def predict(self, X: Any) -> np.ndarray:
@@ -239,17 +247,18 @@ class NetworkLassoClassifier(ScoreById, ClassifierMixin, NetworkLasso):
     ) -> None:
         self._keep_arguments(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to a table X, which may hold text, and labels y of two classes, perhaps weighted."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit to a table X and labels y of two classes; the rest is as for the regressor."""
         check_choice("scoring", self.scoring, ["deviance", "auc"])
         if self.threshold != "balanced":
             check_number("threshold", self.threshold, low=0, high=1)
-        classes, outcomes = two_classes(X, y, sample_weight)
-        self._fit(X, outcomes, "logistic")
-        self.classes_ = classes
-        eta = self.intercept_ + np.sum(self.coef_ * self._covariates, axis=1)
-        weights = np.ones(len(eta)) if outcomes.weights is None else outcomes.weights
-        forecast = Forecast(FAMILIES["logistic"], outcomes.y, eta, weights)
+        rows = read_rows(X, y, "logistic", sample_weight, groups=groups)
+        self._fit(X, rows, "logistic")
+        self.classes_ = np.asarray(rows.classes)
+        eta = (self.intercept_ + np.sum(self.coef_ * self._covariates, axis=1))[rows.used]
+        weights = np.ones(len(eta)) if rows.weights is None else rows.weights
+        share = np.average(self._independence()[rows.used], weights=weights)
+        forecast = Forecast(FAMILIES["logistic"], rows.y, eta, weights, float(share))
         if self.threshold == "balanced":
             judged = forecast if self.held_out_ is None else held_out_forecasts(self)[0]
             self.threshold_ = balanced_threshold(judged, forecast.family.mean(eta))

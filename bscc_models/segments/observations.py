@@ -7,25 +7,22 @@ import numpy as np
 import pandas as pd
 
 from bscc_models.errors import InputError
+from bscc_models.estimators.groups import find_groups, independence
+from bscc_models.estimators.rows import Rows
 from bscc_models.graphs.convert import as_graph
 from bscc_models.graphs.graph import Graph
 from bscc_models.graphs.places import Places
 from bscc_models.graphs.sphere import are_degrees, lon_lat, note_great_circles
 from bscc_models.segments.background import Background, smooth_waves
+from bscc_models.segments.basis import Basis
 from bscc_models.segments.columns import Columns, shared_columns
 from bscc_models.segments.fusion import Extras, SegmentSettings, SegmentSolver
+from bscc_models.solvers.fusion.families import FAMILIES
+from bscc_models.solvers.fusion.glm import fit_pooled
 from bscc_models.validation import check_memory
 
 PENALISED_WAVES = 12  # more would imitate the jumps, which a penalty makes dear
-_BY_ROW = ("covariates", "y", "positions", "weights", "exposure")
-
-
-class Outcomes(NamedTuple):
-    """A checked response (n,), with the rows' weights and exposures if they have any."""
-
-    y: np.ndarray
-    weights: np.ndarray | None = None
-    exposure: np.ndarray | None = None
+_BY_ROW = ("covariates", "y", "positions", "weights", "exposure", "groups")
 
 
 class Network(NamedTuple):
@@ -52,6 +49,10 @@ class Observations(NamedTuple):
         The positions' columns of longitude and latitude.
     shared : ndarray of shape (p,)
         Flags the covariates that have one coefficient for all segments.
+    groups : ndarray of shape (n,) or None
+        Each row's unit, if units have several rows.
+    used : ndarray of bool, or None
+        Flags these n rows among those of the user's table, which its graph and folds count.
     """
 
     covariates: np.ndarray
@@ -64,6 +65,13 @@ class Observations(NamedTuple):
     weights: np.ndarray | None = None
     exposure: np.ndarray | None = None
     shared: np.ndarray | bool = False
+    groups: np.ndarray | None = None
+    used: np.ndarray | None = None
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """Each row's number in the user's table."""
+        return np.arange(len(self.y)) if self.used is None else np.flatnonzero(self.used)
 
     @property
     def row_weights(self) -> np.ndarray:
@@ -74,6 +82,13 @@ class Observations(NamedTuple):
     def offset(self) -> np.ndarray:
         """The log of each row's exposure."""
         return np.zeros(len(self.y)) if self.exposure is None else np.log(self.exposure)
+
+    def discounted(self, correlation: float) -> "Observations":
+        """Weigh each row by what it is worth, if a unit's errors have this correlation."""
+        if self.groups is None:
+            return self
+        shares = independence(self.groups, correlation, self.weights)
+        return self._replace(weights=shares * self.row_weights)
 
     def part(self, rows: np.ndarray) -> "Observations":
         """Return these rows alone. With a given graph they must be all."""
@@ -93,7 +108,7 @@ class Observations(NamedTuple):
     def network(self, rows: np.ndarray) -> Network:
         """Join these rows alone. A given graph keeps the others as empty nodes."""
         if self.graph is not None:
-            return Network(self.graph, rows, None)
+            return Network(self.graph, self.numbers[rows], None)
         places, nodes = self.places(rows)
         return Network(places.graph(self.n_neighbors, bool(self.indicators.all())), nodes, places)
 
@@ -102,7 +117,7 @@ class Observations(NamedTuple):
         if network.places is not None:
             most = 0 if self.indicators.all() else most
             return smooth_waves(network.graph, network.places.points, most)
-        if self.indicators.all():
+        if self.indicators.all() or network.graph.n_nodes > len(self.y):
             return smooth_waves(network.graph, None, most)
         places, at = self.places(np.arange(len(self.y)))
         return smooth_waves(network.graph, places.points[at], most)
@@ -120,13 +135,11 @@ class Observations(NamedTuple):
 
 
 def observe(
-    frame: pd.DataFrame, outcomes: Outcomes, columns: Columns, asked: Mapping[str, Any]
+    frame: pd.DataFrame, rows: Rows, index: pd.Index, columns: Columns, asked: Mapping[str, Any]
 ) -> Observations:
-    """Encode the table, and match to it the graph among an estimator's arguments."""
-    n, d, k = len(frame), len(columns.terms.names) + 1, asked["n_neighbors"]
-    if n != len(outcomes.y):
-        raise InputError(f"X has {n:,} rows and y has {len(outcomes.y):,}; they must agree.")
-    graph = None if asked["graph"] is None else as_graph(asked["graph"], n, frame.index)
+    """Encode the ``frame`` of the rows that count, and match a graph to the ``index`` of all."""
+    n, d, k = len(index), len(columns.terms.names) + 1, asked["n_neighbors"]
+    graph = None if asked["graph"] is None else as_graph(asked["graph"], n, index)
     n_edges = n * min(k, n) if graph is None else graph.n_edges
     what = f"A graph of {n_edges:,} edges with {d} coefficients a row"
     check_memory(n_edges * (120 * d + 800), what, "Use fewer neighbours or covariates.")
@@ -139,8 +152,36 @@ def observe(
         n_neighbors=k,
         lon_lat=_on_the_globe(columns.placing.names, positions, asked["metric"]),
         shared=columns.marks(shared_columns(frame, asked["shared"])),
-        **outcomes._asdict(),
+        y=rows.y,
+        weights=rows.weights,
+        exposure=rows.exposure,
+        used=rows.used,
     )
+
+
+def repeated_rows(data: Observations, family: str) -> np.ndarray | None:
+    """Return the units of rows that share a place, and respond more alike than neighbours do.
+
+    Rows that a graph joins have no place, and their covariates stand in. Categories are what is
+    to be segmented, and make no units.
+    """
+    if data.graph is None and data.indicators.all():
+        return None
+    basis, law = Basis.of(data.covariates, data.y, family, True, data.weights), FAMILIES[family]
+    design, y = basis.design(data.covariates), (data.y - basis.level) / basis.unit
+    expected = law.mean(
+        fit_pooled(law, design, y, data.row_weights, data.offset) @ design + data.offset
+    )
+    keys = design[1:].T
+    if not data.indicators.all():
+        places, at = data.places(np.arange(len(y)))
+        keys = places.points[at]
+    return find_groups(keys, scaled_errors(family, y, expected)[:, None])
+
+
+def scaled_errors(family: str, y: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Return errors of about equal spread; for counts, by Anscombe's root."""
+    return np.sqrt(y + 3 / 8) - np.sqrt(expected + 1 / 8) if family == "poisson" else y - expected
 
 
 def _on_the_globe(names: list[str], positions: np.ndarray, metric: str) -> tuple[int, int] | None:

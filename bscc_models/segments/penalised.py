@@ -9,7 +9,7 @@ from bscc_models._arrays import group_means
 from bscc_models.segments.fusion import SegmentSettings
 from bscc_models.segments.observations import Observations
 from bscc_models.segments.summary import Found, largest_first
-from bscc_models.segments.tuning import FAINT_RIDGE, tune
+from bscc_models.segments.tuning import FAINT_RIDGE, tune, unit_correlation
 from bscc_models.solvers.fusion.admm import warn_if_unfinished
 
 
@@ -36,6 +36,9 @@ def find_by_penalty(data: Observations, family: str, asked: Mapping[str, Any], s
     nodes, coef = solver.loss.nodes, solver.coefficients(solution)
     labels = largest_first(solution.point.labels[: len(coef)], nodes)
     refit, errors = solver.refit(labels[nodes], solution)
+    correlation = unit_correlation(data, settings, asked, seed, tuning)
+    worth = np.bincount(labels[nodes], data.discounted(correlation).row_weights)
+    errors *= np.sqrt(np.bincount(labels[nodes], data.row_weights) / worth)[:, None]
     means = group_means(coef[nodes].T, labels[nodes]).T
     details = {
         "alpha_": tuning.alpha,
@@ -47,6 +50,7 @@ def find_by_penalty(data: Observations, family: str, asked: Mapping[str, Any], s
         "converged_": solution.converged,
         "n_iter_": solver.n_iter,
         "edge_penalties_": solver.capacity,
+        "group_correlation_": correlation,
     }
     background = solver.basis.unit * solver.common(solution)[1] if settings.background else None
     by_segment = {"": means, "_refit": refit, "_refit_se": errors}

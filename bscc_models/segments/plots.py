@@ -18,13 +18,12 @@ _SCALES = {"logistic": "log-odds", "gaussian": "the response", "poisson": "log r
 def plot_segments(model: Any, ax: Axes | None = None) -> Axes:
     """Draw the rows where the graph features place them, coloured by segment."""
     check_is_fitted(model)
-    ax, labels = axes(ax), model.labels_
-    points, names = _map_of(model)
-    size = _dot_size(model)
+    ax, (points, names), used = axes(ax), _map_of(model), model._used
+    points, labels = points[used], model.labels_[used]
     colors = label_colors(labels)
-    size *= getattr(model, "label_probabilities_", 1.0) ** 2
+    size = _dot_size(model) * getattr(model, "label_probabilities_", used)[used] ** 2
     ax.scatter(points[:, 0], points[:, 1], c=colors, s=size, linewidths=0, rasterized=True)
-    for label in range(min(model.n_clusters_, 12)):
+    for label in np.unique(labels)[:12]:
         members = points[labels == label]
         away = np.abs(members - np.median(members, axis=0)) / (np.ptp(points, axis=0) + 1e-300)
         box = {"boxstyle": "circle", "facecolor": "white", "edgecolor": label_colors(label)}
@@ -41,7 +40,8 @@ def plot_background(model: Any, ax: Axes | None = None) -> Axes:
         raise InputError("This fit has no background. Fit with background=True.")
     ax, (points, names), reach = axes(ax), _map_of(model), np.abs(model.background_).max()
     style = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach, "linewidths": 0, "rasterized": True}
-    dots = ax.scatter(points[:, 0], points[:, 1], c=model.background_, s=_dot_size(model), **style)
+    x, y = points[model._used].T
+    dots = ax.scatter(x, y, c=model.background_[model._used], s=_dot_size(model), **style)
     ax.figure.colorbar(dots, ax=ax, label=f"effect on {_SCALES[model.family_]}")
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     return ax
@@ -51,7 +51,9 @@ def plot_segment_coefficients(model: Any, ax: Axes | None = None) -> Axes:
     """Draw the largest segments' coefficients, per standard deviation of each covariate."""
     check_is_fitted(model)
     ax, table, terms = axes(ax), model.segments_.head(MOST_SEGMENTS), model._term_names()
-    spread = np.r_[1.0, np.where(model._terms.indicators, 1.0, model._covariates.std(axis=0))]
+    spread = np.r_[
+        1.0, np.where(model._terms.indicators, 1.0, model._covariates[model._used].std(axis=0))
+    ]
     effects = table[terms].to_numpy() * spread
     shown = 1 + np.argsort(-np.abs(effects[:, 1:]).max(axis=0), kind="stable")[:MOST_TERMS]
     shown = shown if len(shown) else np.array([0])

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from bscc_models._wording import counted
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.encoding import as_frame, column_names
+from bscc_models.estimators.novelty import trying_rows
 from bscc_models.inputs.ids import aligned
 from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.segments.base import NetworkLasso
@@ -69,13 +70,16 @@ def optimal_prices(
             f"The lower bound is above the upper at row {crossed.argmax()}. Swap them."
         )
     parts = []
-    for rows, demand in _demands(model, frame, named, column):
-        best = _maximise(demand, costs[rows], low[rows], high[rows])
-        at_low, at_high, chances = (demand(each) for each in (low[rows], high[rows], best))
-        rises = (at_high.mean(axis=1) >= at_low.mean(axis=1)) & (high > low)[rows]
-        limits = equal_tailed((best - costs[rows]) * chances.T, prob)
-        parts.append((best, chances.mean(axis=1), rises & chances.any(axis=1), limits))
+    with trying_rows():
+        for rows, demand in _demands(model, frame, named, column):
+            best = _maximise(demand, costs[rows], low[rows], high[rows])
+            at_low, at_high, chances = (demand(each) for each in (low[rows], high[rows], best))
+            rises = (at_high.mean(axis=1) >= at_low.mean(axis=1)) & (high > low)[rows]
+            limits = equal_tailed((best - costs[rows]) * chances.T, prob)
+            parts.append((best, chances.mean(axis=1), rises & chances.any(axis=1), limits))
     prices, chances, wrong_sign, limits = map(np.concatenate, zip(*parts, strict=True))
+    if is_network:  # to warn if the chosen prices make rows unlike the fitted ones
+        model._locate(frame.assign(**{column: prices}))
     on_bound = ((prices == low) | (prices == high)) & (high > low)
     if wrong_sign.any():
         message = (

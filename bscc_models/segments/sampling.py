@@ -38,8 +38,17 @@ def find_by_gibbs(
     check_prior(solver, asked["prior"], asked["formulation"])
     check_sampling_size(solver, chains)
     found = find_by_penalty(data, family, asked, chains["seed"])
+    solver = discounted_solver(solver, data, found)
     problem = fused_problem(solver, data, found, asked, chains["seed"])
     return with_draws(found, solver, sample_network(solver, problem, data.y, terms, chains))
+
+
+def discounted_solver(solver: SegmentSolver, data: Observations, found: Found) -> SegmentSolver:
+    """Return the solver of all rows, with each row of a unit counted for what it is worth."""
+    if data.groups is None:
+        return solver
+    weighted = data.discounted(found.details["group_correlation_"])
+    return weighted.solver(np.arange(len(data.y)), solver.settings)[0]
 
 
 def fused_problem(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bscc_models._wording import counted, listing
+from bscc_models.estimators.groups import describe_groups
 from bscc_models.report.story import Section, Story, cautions
 from bscc_models.segments.checks import held_out_scores, hides_segments, varies_smoothly
 from bscc_models.segments.plots import (
@@ -41,7 +42,7 @@ def describe(model: Any) -> Story:
         )
     else:
         finding = f"One {kind} model on {terms} serves all rows; no split was worth making."
-    answer = [finding, *_common_parts(model)]
+    answer = [finding, *_common_parts(model), *describe_groups(model)]
     scores = held_out_scores(model)
     if "auc" in scores:
         answer.append(
@@ -79,8 +80,12 @@ def describe(model: Any) -> Story:
     sampled = hasattr(model, "idata_")
     if model.method_ in ("gibbs", "svi") and scores:
         limits.append("The held-out checks are of the penalised fit, not of the posterior mean.")
-    predictive = (lambda: (model._y, model.posterior_predictive())) if sampled else None
+    predictive = partial(_replicates, model) if sampled else None
     return Story(title, answer, _sections(model), cautions(model), limits, predictive)
+
+
+def _replicates(model: Any) -> tuple[np.ndarray, np.ndarray]:
+    return model._y[model._used], model.posterior_predictive()[:, model._used]
 
 
 def _common_parts(model: Any) -> list[str]:

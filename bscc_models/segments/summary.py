@@ -20,7 +20,7 @@ class Found(NamedTuple):
 
     Attributes
     ----------
-    labels, background : ndarray of shape (n_nodes,)
+    labels, background, label_probabilities : ndarray of shape (n_nodes,)
     coef : ndarray of shape (n_nodes, 1 + p)
         The intercepts include the background.
     by_segment : dict of ndarray, each (segments, 1 + p)
@@ -36,6 +36,7 @@ class Found(NamedTuple):
     held_out: HeldOut | None
     details: dict[str, Any]
     idata: "xr.DataTree | None" = None
+    label_probabilities: np.ndarray | None = None
 
 
 def term_names(covariates: list[str]) -> list[str]:

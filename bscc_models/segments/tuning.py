@@ -10,8 +10,9 @@ from scipy import sparse
 from sklearn.metrics import roc_auc_score, roc_curve
 
 from bscc_models.estimators.folds import Fold, make_folds
+from bscc_models.estimators.groups import error_correlation
 from bscc_models.segments.fusion import SegmentSettings
-from bscc_models.segments.observations import Observations
+from bscc_models.segments.observations import Observations, scaled_errors
 from bscc_models.solvers.fusion.families import FAMILIES
 
 TUNING_TOL = 1e-3  # far below the noise of a cross-validated score
@@ -63,7 +64,9 @@ class _Fold:
         self.weights, self.offset = data.row_weights[test], data.offset[test]
         self._design = np.column_stack([np.ones(len(test)), data.covariates[test]])
         if places is None:
-            self._shares = sparse.eye_array(len(data.y), format="csr")[test]
+            self._shares = sparse.eye_array(self.solver.graph.n_nodes, format="csr")[
+                data.numbers[test]
+            ]
         else:
             self._shares = places.shares(data.positions[test], data.n_neighbors)
 
@@ -98,14 +101,33 @@ def tune(
 
 
 def folds_of(data: Observations, cv: Any, family: str, seed: int) -> list[Fold]:
-    """Return the (train, test) rows of the argument ``cv``, without the rows of no weight."""
+    """Return the (train, test) rows of the argument ``cv``, which counts rows of no weight too."""
     table, stratify = np.hstack([data.positions, data.covariates]), family == "logistic"
-    used = data.row_weights > 0
-    rows = np.flatnonzero(used | (not isinstance(cv, Integral)))
-    folds = [
-        (rows[a], rows[b]) for a, b in make_folds(cv, table[rows], data.y[rows], seed, stratify)
-    ]
-    return [(a[used[a]], b[used[b]]) for a, b in folds if used[a].any() and used[b].any()]
+    if isinstance(cv, Integral) or data.used is None:
+        return make_folds(cv, table, data.y, seed, stratify, data.groups)
+    used, at = data.used, (np.cumsum(data.used) - 1).clip(0)
+    groups = None if data.groups is None else np.where(used, data.groups[at], ~np.arange(len(at)))
+    folds = make_folds(cv, table[at], data.y[at], seed, stratify, groups)
+    return [(at[a[used[a]]], at[b[used[b]]]) for a, b in folds if used[a].any() and used[b].any()]
+
+
+def unit_correlation(
+    data: Observations,
+    settings: SegmentSettings,
+    asked: Mapping[str, Any],
+    seed: int,
+    tuning: Tuning | None = None,
+) -> float:
+    """Return the correlation of held-out errors within a unit, from ``tuning`` if it has them."""
+    if data.groups is None:
+        return 0.0
+    if tuning is None or tuning.held_out is None or not isinstance(asked["cv"], Integral):
+        alpha = "cv" if tuning is None else [tuning.alpha]
+        tuning = tune(data, settings, {**asked, "alpha": alpha, "cv": 5}, seed)
+    assert tuning.held_out is not None
+    rows, predicted, _ = tuning.held_out
+    errors = scaled_errors(settings.family, data.y[rows], predicted * np.exp(data.offset[rows]))
+    return error_correlation(errors, data.groups[rows], data.row_weights[rows])
 
 
 def tidy_size(n_coefficients: int, n_rows: int) -> int:

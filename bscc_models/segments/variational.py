@@ -11,7 +11,13 @@ from bscc_models._arrays import group_means
 from bscc_models.segments.fusion import SegmentSolver
 from bscc_models.segments.observations import Observations
 from bscc_models.segments.penalised import find_by_penalty, solver_settings
-from bscc_models.segments.sampling import check_prior, fused_problem, network_tree, with_draws
+from bscc_models.segments.sampling import (
+    check_prior,
+    discounted_solver,
+    fused_problem,
+    network_tree,
+    with_draws,
+)
 from bscc_models.segments.summary import Found, largest_first
 from bscc_models.validation import check_memory
 from bscc_models.variational.approximation import MOST_STEPS, approximate
@@ -40,6 +46,7 @@ def find_by_svi(
     rows = _sample_of_rows(data, asked, seed) if is_large else np.arange(len(data.y))
     part = data.part(rows)
     found = find_by_penalty(part, family, asked, seed)
+    solver = discounted_solver(solver, data, found)
     problem = fused_problem(solver, part, found, asked, seed)
     start = Point(np.zeros(int(family == "gaussian")), [np.outer(problem.centre, np.ones(n_nodes))])
     graph = problem.edges, problem.weights, problem.exponents, problem.components
@@ -76,11 +83,14 @@ def _misfit(problem: NetworkProblem, point: Point) -> jax.Array:
 
 def _sample_of_rows(data: Observations, asked: Mapping[str, Any], seed: int) -> np.ndarray:
     """A penalty, a least size or folds that the user gave are meant for all the rows."""
-    used = np.flatnonzero(data.row_weights > 0)
     is_open = all(isinstance(asked[name], str) for name in ("alpha", "min_segment_size"))
     if not (is_open and isinstance(asked["cv"], int | np.integer)):
         return np.arange(len(data.y))
-    return np.sort(np.random.default_rng(seed).choice(used, TUNED_ROWS, replace=False))
+    rng = np.random.default_rng(seed)
+    if data.groups is None:
+        return np.sort(rng.choice(len(data.y), TUNED_ROWS, replace=False))
+    turns = rng.permutation(data.groups.max() + 1)[data.groups]
+    return np.sort(np.argsort(turns, kind="stable")[:TUNED_ROWS])
 
 
 def _for_all_rows(

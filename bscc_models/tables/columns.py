@@ -8,6 +8,7 @@ import numpy as np
 
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
+from bscc_models.inputs import withheld
 from bscc_models.tables import numbers
 from bscc_models.tables.layout import Grid, is_id_name
 from bscc_models.validation import constant_columns
@@ -38,18 +39,12 @@ class NumberReader:
             found = values[~np.isnan(values)]
             few_words = len(set(cells[words])) <= 2 and len(set(found)) > 5
             misread = all(map(numbers.is_number, cells[words]))
-            censored = len(found) and all(cell[0] in "<>≤≥" for cell in cells[words])
+            small = words & np.array([*map(withheld.is_withheld, cells)])
+            bounds = all(cell[0] in ">≥" for cell in cells[words & ~small])
+            censored = len(found) and bounds
             if not (required or few_words or misread or censored or len(found) >= words.sum()):
                 return None
-            row, repeats = int(words.argmax()), not misread and len(set(cells)) < len(cells)
-            raise InputError(
-                f"Column {name!r} has {cells[row]!r} in {self.place(row)}, which is not a number"
-                + (f" with {decimal!r} as the decimal mark" if misread else "")
-                + (f" ({words.sum() - 1:,} more cells are not either)" if words.sum() > 1 else "")
-                + ". Correct the cell, or empty it if the value is missing"
-                + ("." if required else f", or pass --ignore {name!r}.")
-                + (f" If its cells are levels, pass --categorical {name!r}." if repeats else "")
-            )
+            raise self._refusal(name, cells, words, small, decimal if misread else None, required)
         if len(units := numbers.units(cells)) > 1:
             raise InputError(f"Column {name!r} mixes the units {listing(sorted(units))}. Use one.")
         if units:
@@ -57,6 +52,28 @@ class NumberReader:
         if decimal is None and (cell := numbers.ambiguous_cell(cells)):
             return numbers.parse(cells, self._settle_decimal(name, cells, cell))[0]
         return values
+
+    def _refusal(
+        self,
+        name: str,
+        cells: np.ndarray,
+        words: np.ndarray,
+        small: np.ndarray,
+        decimal: str | None,
+        required: bool,
+    ) -> InputError:
+        """Name the first of the ``words``, or of those among them that say a value is ``small``."""
+        row = int((small if small.any() else words).argmax())
+        remedy = "Correct the cell, or empty it if the value is missing."
+        repeats = not (decimal or (required and small.any())) and len(set(cells)) < len(cells)
+        return InputError(
+            f"Column {name!r} has {cells[row]!r} in {self.place(row)}, which is not a number"
+            + (f" with {decimal!r} as the decimal mark" if decimal else "")
+            + (f" ({words.sum() - 1:,} more cells are not either)" if words.sum() > 1 else "")
+            + f". {withheld.ADVICE if small.any() else remedy}"
+            + ("" if required else f" To leave the column out, pass --ignore {name!r}.")
+            + (f" If its cells are levels, pass --categorical {name!r}." if repeats else "")
+        )
 
     def _settle_decimal(self, name: str, cells: np.ndarray, cell: str) -> str:
         """Decide between 1.234 and 1234 in a column where no cell tells."""

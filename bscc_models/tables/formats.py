@@ -9,7 +9,7 @@ from bscc_models.errors import InputError
 from bscc_models.tables import archives
 from bscc_models.tables.delimited import split_lines, split_text
 from bscc_models.tables.images import IMAGES, from_image
-from bscc_models.tables.layout import Grid, arrange
+from bscc_models.tables.layout import Admit, Grid, arrange
 from bscc_models.tables.maps import MAP_SUFFIXES, read_map
 from bscc_models.tables.options import ReadOptions
 from bscc_models.tables.text import decode, naming_damage, read_bytes
@@ -17,7 +17,9 @@ from bscc_models.tables.typed import from_frame, from_npy, from_parquet
 from bscc_models.tables.workbooks import sheet_rows
 
 
-def read_grid(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
+def read_grid(
+    path: Path, options: ReadOptions, notes: list[str], admit: Admit | None = None
+) -> Grid:
     """Read any table file. Binary formats are known by their content, whatever their name."""
     data, suffix = read_bytes(path)
     if data.startswith(archives.OLD_EXCEL):
@@ -30,9 +32,11 @@ def read_grid(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
         if data.startswith(archives.NPY):
             return from_npy(data)
         if data.startswith(IMAGES):
-            return from_image(data, notes)
+            return from_image(data, notes, admit)
     if suffix in MAP_SUFFIXES or data.startswith(archives.SQLITE):
         return from_frame(read_map(path, options.encoding, options.sheet, notes).attributes)
+    if admit is not None:
+        admit(max(data.count(b"\n"), data.count(b"\r")), False)
     text = decode(data, options.encoding, notes)
     if re.search(r"^@attribute\s", text, re.IGNORECASE | re.MULTILINE):
         return _from_arff(text)

@@ -1,4 +1,4 @@
-"""PNG and TIFF images, as tables with a row for each pixel and a column for each colour."""
+"""PNG and TIFF images, as tables with a row for each pixel and a column for each band."""
 
 import io
 import warnings
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bscc_models.errors import InputError
-from bscc_models.tables.layout import Grid, Raster
+from bscc_models.tables.layout import Admit, Grid, Raster
 from bscc_models.validation import check_memory
 
 PNG = b"\x89PNG\r\n\x1a\n"
@@ -16,11 +16,59 @@ MOST_PIXELS = 4096 * 4096
 
 _PIXEL_BYTES = 600  # for the table and its lattice
 _REMEDY = "Crop the image or scale it down."
-_BITS_PER_SAMPLE = 258  # the TIFF tag
 
 
-def from_image(data: bytes, notes: list[str]) -> Grid:
-    """Read the pixels row by row. A transparent pixel is missing."""
+def from_image(data: bytes, notes: list[str], admit: Admit | None = None) -> Grid:
+    """Read the pixels row by row. One that is transparent, masked or marked no-data is missing."""
+    from bscc_models.tables.tiff import Tiff
+
+    if data.startswith(PNG):
+        pixels, present = _picture(data, notes, admit)
+        raster = Raster(pixels.shape[:2], pixels.dtype.name, "png", pixels.shape[2] == 3)
+    else:
+        tiff = Tiff(data)
+        _check_size(tiff.width, tiff.height, tiff.n_bands, tiff.is_stack, admit)
+        pixels, present = tiff.read(notes)
+        if not tiff.holds_values:
+            pixels, visible = _picture(data, notes)
+            present = visible & present.all(axis=2, keepdims=True)
+        is_colour = tiff.is_colour or (not tiff.holds_values and pixels.shape[2] == 3)
+        raster = Raster(pixels.shape[:2], pixels.dtype.name, "tiff", is_colour, tiff.place())
+    if raster.is_colour and pixels.shape[2] == 3 and (pixels == pixels[..., :1]).all():
+        pixels, present, raster = (
+            pixels[..., :1],
+            present[..., :1],
+            raster._replace(is_colour=False),
+        )
+    names = [f"band {k + 1}" for k in range(pixels.shape[2])] if pixels.shape[2] > 1 else ["grey"]
+    if raster.is_colour:
+        names[:3] = "red", "green", "blue"
+    values = np.where(present, pixels.astype(float), np.nan)
+    return Grid(names, list(values.reshape(-1, len(names)).T), raster=raster)
+
+
+def image_bytes(values: np.ndarray, raster: Raster) -> bytes:
+    """Write one value or colour for each pixel, in the raster's format and depth."""
+    from PIL import Image
+
+    from bscc_models.tables.tiff import tiff_bytes
+
+    if np.dtype(raster.dtype).kind != "f":
+        limits = np.iinfo(raster.dtype)
+        values = np.clip(np.rint(values), limits.min, limits.max)
+    pixels = values.astype(raster.dtype).reshape(*raster.shape, -1)
+    if raster.format == "tiff":
+        return tiff_bytes(pixels, raster.is_colour and pixels.shape[2] >= 3, raster.place)
+    Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels).save(
+        file := io.BytesIO(), raster.format
+    )
+    return file.getvalue()
+
+
+def _picture(
+    data: bytes, notes: list[str], admit: Admit | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what Pillow shows: the (rows, columns, 1 or 3) pixels, and which are visible."""
     from PIL import Image, ImageOps
 
     with warnings.catch_warnings():
@@ -31,46 +79,28 @@ def from_image(data: bytes, notes: list[str]) -> Grid:
             raise _too_many_pixels("far more") from None
         except Image.UnidentifiedImageError:
             raise InputError(
-                "The image is damaged, or of a kind that bscc does not read. Save it in grey "
-                "(8 or 16 bits, or 32-bit floats) or in 8-bit colour."
+                "The image is damaged, or of a kind that bscc does not read. Save it in grey or "
+                "in red, green and blue."
             ) from None
-        _check_size(image)
-        bits = data[24] if image.format == "PNG" else np.max(_tags(image).get(_BITS_PER_SAMPLE, 8))
+        is_stack = image.format == "PNG" and getattr(image, "is_animated", False)
+        _check_size(*image.size, 1, is_stack, admit)
         pixels, visible = _pixels(ImageOps.exif_transpose(image))
-    if bits > 8 * pixels.itemsize:
-        notes.append(f"The image's {bits} bits a channel are read as {8 * pixels.itemsize}.")
-    values = np.where(visible[..., None], pixels.astype(float), np.nan)
-    names = ["grey"] if values.shape[2] == 1 else ["red", "green", "blue"]
-    raster = Raster(pixels.shape[:2], pixels.dtype.name, "png" if data.startswith(PNG) else "tiff")
-    return Grid(names, list(values.reshape(-1, len(names)).T), raster=raster)
+    if image.format == "PNG" and data[24] > 8 * pixels.itemsize:
+        notes.append(f"The image's {data[24]} bits a channel are read as {8 * pixels.itemsize}.")
+    return pixels, visible[..., None]
 
 
-def image_bytes(values: np.ndarray, raster: Raster) -> bytes:
-    """Write one value or colour for each pixel, in the raster's format and depth."""
-    from PIL import Image
-
-    if np.dtype(raster.dtype).kind != "f":
-        limits = np.iinfo(raster.dtype)
-        values = np.clip(np.rint(values), limits.min, limits.max)
-    pixels = values.astype(raster.dtype).reshape(*raster.shape, -1)
-    Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels).save(
-        file := io.BytesIO(), raster.format
-    )
-    return file.getvalue()
-
-
-def _tags(image: Any) -> Any:
-    return getattr(image, "tag_v2", {})
-
-
-def _check_size(image: Any) -> None:
+def _check_size(width: int, height: int, n_bands: int, is_stack: bool, admit: Admit | None) -> None:
     """Judge the size that the header declares, before any pixel is decoded."""
-    size = f"{image.width:,} × {image.height:,}"
-    if image.width * image.height > MOST_PIXELS:
+    size = f"{width:,} × {height:,}"
+    if width * height > MOST_PIXELS:
         raise _too_many_pixels(size)
-    check_memory(_PIXEL_BYTES * image.width * image.height, f"An image of {size} pixels", _REMEDY)
-    if getattr(image, "is_animated", False):
+    n_bytes = (_PIXEL_BYTES + 40 * (n_bands - 1)) * width * height
+    check_memory(n_bytes, f"An image of {size} pixels", _REMEDY)
+    if is_stack:
         raise InputError("The file holds several images. Save the one you mean on its own.")
+    if admit is not None:
+        admit(width * height, True)
 
 
 def _too_many_pixels(size: str) -> InputError:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,12 +26,21 @@ _UNIT = re.compile(rf"[(\[]\D.*[)\]]|[%‰$€£]|units?|count|{UNITS}")
 _LOOKAHEAD = 60
 
 
+Admit = Callable[[int, bool], None]  # hears the number of rows, and whether they are pixels
+
+
 class Raster(NamedTuple):
-    """The rows and columns of an image, the type of its pixels, and "png" or "tiff"."""
+    """The rows and columns of an image, the type of its pixels, and "png" or "tiff".
+
+    ``is_colour`` says that its first bands are red, green and blue, and ``place`` holds a
+    GeoTIFF's tags.
+    """
 
     shape: tuple[int, ...]
     dtype: str
     format: str
+    is_colour: bool = False
+    place: tuple[tuple, ...] = ()
 
 
 class Grid(NamedTuple):

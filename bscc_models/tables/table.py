@@ -16,20 +16,29 @@ from bscc_models.errors import InputError
 from bscc_models.tables import dates, numbers
 from bscc_models.tables.columns import NumberReader
 from bscc_models.tables.formats import read_grid
-from bscc_models.tables.layout import Grid, transposed
+from bscc_models.tables.layout import Admit, Grid, transposed
 from bscc_models.tables.options import ReadOptions
 from bscc_models.tables.roles import Column, choose_features, find_ids
 from bscc_models.tables.text import naming
 from bscc_models.validation import check_choice
 
 
-def read_table(path: str | Path, options: ReadOptions | None = None, **settings: Any) -> "Table":
+def read_table(
+    path: str | Path,
+    options: ReadOptions | None = None,
+    *,
+    admit: Admit | None = None,
+    **settings: Any,
+) -> "Table":
     """Read delimited text, a workbook, Parquet, NumPy, ARFF or a map's attributes.
 
     Parameters
     ----------
     path : path
     options : ReadOptions, optional
+    admit : callable, optional
+        Hears about how many rows there are, and whether they are pixels, as early as that is
+        known. It may raise, to spare the time of reading them.
     **settings
         The fields of `ReadOptions`, in place of ``options``.
 
@@ -42,7 +51,7 @@ def read_table(path: str | Path, options: ReadOptions | None = None, **settings:
     check_choice("--decimal", options.decimal, (None, ".", ","))
     path, notes = Path(path), list[str]()
     with naming(path):
-        grid = read_grid(path, options, notes)
+        grid = read_grid(path, options, notes, None if options.transpose else admit)
         if not grid.columns or not len(grid.columns[0]):
             raise InputError("The table has no rows.")
         if options.transpose:
@@ -80,6 +89,7 @@ class Table:
         self.names = self._unique_names()
         self._numbers = NumberReader(grid, options.decimal, self.place, self._note)
         self._cells = dict(zip(self.names, grid.columns, strict=True))
+        self._disregarded = np.zeros(len(self), bool)
         self.categorical = self.resolve_all(options.categorical)
         self.id_column: str | None = None
         self.ids = np.arange(1, len(self) + 1).astype(str).astype(object)
@@ -153,6 +163,25 @@ class Table:
         self.notes[:] = [note for note in self.notes if not note.startswith("Rows are identified")]
         if not self.options.id_column:
             self._note(f"Rows are identified by {self.id_column!r} (--id names another column).")
+
+    def disregard(self, rows: np.ndarray, but: Iterable[str] = ()) -> None:
+        """Take the flagged rows' cells as missing, and refuse none of them for it.
+
+        They keep their ids, and what they have in the columns ``but`` if it is a finite number or
+        also occurs in another row.
+        """
+        self._disregarded, kept = rows, set(map(self.resolve, but))
+        for name in (name for name in self.names if rows.any() and name != self.id_column):
+            cells, blank = self._cells[name], rows.copy()
+            if name in kept:
+                written = self._written(name)
+                known = set(written[~rows])
+                usable = (
+                    c in known or (numbers.is_number(c) and "n" not in c.lower())
+                    for c in written[rows]
+                )
+                blank[rows] = [not each for each in usable]
+            self._cells[name] = np.where(blank, "" if cells.dtype == object else np.nan, cells)
 
     def values(self, name: str) -> np.ndarray:
         """Return a column's numbers, missing and infinite ones included."""
@@ -272,10 +301,10 @@ class Table:
         return find_ids(columns, [each for each in columns if _fold(each.name) == "name"])
 
     def _complete(self, column: pd.Series) -> pd.Series:
-        if column.isna().any():
+        if (gaps := column.isna().to_numpy() & ~self._disregarded).any():
             raise InputError(
                 f"{self.path.name}: Column {column.name!r} is empty in "
-                f"{self.place(int(column.isna().argmax()))}. Fill it in or remove the row."
+                f"{self.place(int(gaps.argmax()))}. Fill it in or remove the row."
             )
         return column
 
@@ -295,7 +324,7 @@ class Table:
                 f"There is an infinite value in {places(np.isinf(values))}. Correct the cell, or "
                 "empty it if the value is missing."
             )
-        if (missing := np.isnan(values)).any():
+        if (missing := np.isnan(values) & ~self._disregarded[:, None]).any():
             extent = (
                 f"{counted(int(missing.sum()), 'missing cell')} in "
                 f"{counted(int(missing.any(axis=1).sum()), 'row')}"

@@ -58,6 +58,7 @@ def approximate(
 
 def approximation_checks(change: float, spread_ratio: float, tol: float = TOLERANCE) -> list[Check]:
     """Ask whether the ascent came to rest, and whether the guide is as wide as the posterior."""
+    strays = f"{spread_ratio:.2g} times as far as" if spread_ratio < 100 else "far beyond what"
     return [
         Check(
             "last change of the guide",
@@ -70,7 +71,7 @@ def approximation_checks(change: float, spread_ratio: float, tol: float = TOLERA
             "spread of the posterior over the guide's",
             spread_ratio,
             spread_ratio <= _TOO_NARROW,
-            f"A short chain on the model strays {spread_ratio:.2g} times as far as the guide "
+            f"A short chain on the model strays {strays} the guide "
             "allows, so the intervals are too narrow or misplaced. Sample the posterior instead.",
             "fair" if spread_ratio <= _FAR_TOO_NARROW else "poor",
         ),

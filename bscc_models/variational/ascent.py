@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
-from rich.console import Console
-from rich.progress import Progress
 
 from bscc_models.errors import NumericalError
 from bscc_models.variational.fields import Field, SparseGaussian
@@ -20,8 +18,10 @@ from bscc_models.variational.guide import (
     curvature_at,
     misfit_and_gradient,
 )
+from samplers.progress import report, showing_progress
 
 WINDOW = 10  # steps, whose averages the stopping rule compares
+_HALVINGS = 60  # of a step
 _RAMP = 5  # first steps, in which the draws about the mean widen to their full size
 _DRAW_NUMBERS, _DRAWS = 40_000, (1, 8)  # a step's draws hold so many numbers, within these limits
 _PACE = optax.linear_schedule(0.7, 0.25, 40, transition_begin=10)
@@ -68,18 +68,16 @@ def ascend(
     """
     climber = _Climber(misfit, fields, start, rng)
     last, change, step = None, np.inf, 0
-    with Progress(console=Console(stderr=True), transient=True, disable=not progress_bar) as bar:
-        task = bar.add_task("fitting the guide", total=max_steps)
+    with showing_progress(progress_bar, "fitting the guide"):
         while step < max_steps and not change < tol:
             window = None
             for count in range(1, min(WINDOW, max_steps - step) + 1):
                 now = climber.step(step)
                 window = optax.incremental_update(now, window or now, 1 / count)
                 step += 1
-                bar.advance(task)
             change = np.inf if last is None else _distance(window, last)
             last = window
-            bar.update(task, description=f"fitting the guide (change {change:.3f}, goal {tol:g})")
+            report(f"fitting the guide (change {change:.3f}, goal {tol:g})", step, max_steps)
     assert last is not None
     return Ascent(last[0], step, change)
 
@@ -136,7 +134,10 @@ class _Climber:
         return self.state, _mean([jax.tree.map(np.square, draw) for draw in draws])
 
     def _move(self, guide: Guide, points: list[Point], length: float) -> Point:
-        """Step along the natural gradient, no further than lowers the mean over the points."""
+        """Step along the natural gradient, as far as lowers the mean over the points most.
+
+        Under a link such as exp, one far draw makes a step of any length look like progress.
+        """
         value, gradient = _mean([misfit_and_gradient(self.misfit, point) for point in points])
         if not np.isfinite(value + gradient.dot(gradient)):
             raise NumericalError(
@@ -146,11 +147,15 @@ class _Climber:
         pull = guide.pull(self.state.mean)
         uphill = guide.respond(gradient.plus(pull))
         slope, bend = pull.dot(uphill), guide.pull(uphill).dot(uphill)
-        for size in length * 0.5 ** np.arange(40):
+        best, least = 0.0, value
+        for size in length * 0.5 ** np.arange(_HALVINGS):
             moved = (misfit_and_gradient(self.misfit, p.plus(uphill, -size))[0] for p in points)
-            if np.mean(list(moved)) - size * slope + size**2 * bend / 2 <= value:
+            reached = np.mean(list(moved)) - size * slope + size**2 * bend / 2
+            if reached < least:
+                best, least = size, reached
+            elif best:
                 break
-        return jax.tree.map(lambda part: -size * part, uphill)
+        return jax.tree.map(lambda part: -best * part, uphill)
 
     def _curvature(self, points: list[Point]) -> Curvature:
         def signs() -> list[np.ndarray]:

@@ -84,6 +84,13 @@ class Conditional:
         """Return minus the log density of the other sites' unconstrained values."""
         return potential_energy(self._seeded, self.args, self.kwargs, free)
 
+    def log_density(self) -> Array:
+        """Return the log density with every site fixed; -inf if one has left its support."""
+        sites = [site for site in self.trace().values() if site["type"] == "sample"]
+        latent = (site for site in sites if site["name"] in self.fixed)
+        inside = jnp.array([jnp.all(site["fn"].support(site["value"])) for site in latent])
+        return jnp.where(inside.all(), sum(_scaled_terms(site).sum() for site in sites), -jnp.inf)
+
     def constrained(self, free: Sites) -> Sites:
         return constrain_fn(self._seeded, self.args, self.kwargs, free)
 

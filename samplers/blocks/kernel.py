@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.infer import DiscreteGibbs, Gibbs, init_to_uniform
+from numpyro.infer import Gibbs, init_to_uniform
 from numpyro.infer.gibbs import conditioned
 
 from samplers.blocks.conditional import Conditional, Sites, StandIns, find_blocks
+from samplers.blocks.discrete import move_discrete
 from samplers.blocks.joint import transition
 from samplers.blocks.position import NO_START, Position, discrete_sites, first_position, strong
 from samplers.blocks.step import Step
@@ -42,7 +43,7 @@ class GibbsWithinNUTS(SweepKernel):
     """Our moves on the sites of ``bscc_models.priors``, and NUTS on the rest.
 
     A sweep is one pass of ``numpyro.infer.Gibbs``. Each prior's block moves its partition and
-    scales; ``DiscreteGibbs`` takes the user's discrete sites; and NUTS moves the user's
+    scales; the user's discrete sites are drawn cell by cell; and NUTS moves the user's
     continuous ones together with the priors' values. Warm-up adapts NUTS, and needs a few hundred
     sweeps.
 
@@ -92,7 +93,7 @@ class GibbsWithinNUTS(SweepKernel):
             for name, block in found
         ]
         if discrete := discrete_sites(position.sites, found):
-            blocks.append((DiscreteGibbs(model.model), discrete))
+            blocks.append((Step(model.model, move_discrete, ()), discrete))
 
         def nuts(
             key: Array, model: Conditional, sites: Sites, memory: tuple

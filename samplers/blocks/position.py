@@ -11,6 +11,7 @@ from numpyro.infer.gibbs import latent_sample_sites, prototype_trace
 from numpyro.infer.util import initialize_model
 
 from samplers.blocks.conditional import Conditional, Found, Sites, find_blocks
+from samplers.blocks.discrete import bounds
 from samplers.blocks.joint import Tuning
 from samplers.blocks.target import Target
 from samplers.random import light_key
@@ -115,8 +116,8 @@ def _check(trace: dict[str, Any], found: list[Found], given: Sites) -> None:
             )
     for name in latent:
         law = trace[name]["fn"]
-        if name not in ours and law.support.is_discrete and not law.has_enumerate_support:
+        if name not in ours and law.support.is_discrete and bounds(law) is None:
             raise ValueError(
-                f"The site {name!r} is latent, and has too many discrete values to list. If it "
+                f"The site {name!r} is latent, and has no short range of values to list. If it "
                 "stands for the data, pass them to run()."
             )

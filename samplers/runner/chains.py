@@ -1,17 +1,15 @@
 """The one chain runner: compiled chunks, side by side, with progress between them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from typing import Any
 
-from rich.console import Console
-from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
 from samplers.kernel import SweepKernel
+from samplers.progress import report, showing_progress
 from samplers.runner.dispatch import Dispatcher
 from samplers.runner.execution import current_execution
 from samplers.runner.run import Chains, Run
@@ -95,10 +93,10 @@ def drive(runs: Sequence[Run], dispatcher: Dispatcher, progress_bar: bool = Fals
     with (
         threadpool_limits(1 if n_chains > 1 else None, "blas"),
         ThreadPoolExecutor(dispatcher.settings.workers()) as pool,
-        _progress(progress_bar, runs) as show,
+        showing_progress(progress_bar, "compiling"),
     ):
         while group := _next_group(runs):
-            show(group[0].schedule.warming)
+            _report(runs, group[0].schedule.warming)
             results, waiting = dispatcher.advance(group, pool), list(group)
             try:
                 for run in group:
@@ -108,6 +106,7 @@ def drive(runs: Sequence[Run], dispatcher: Dispatcher, progress_bar: bool = Fals
                 for run in waiting:
                     run.error = error
     dispatcher.release()
+    report("summing up")
 
 
 def _next_group(runs: Sequence[Run]) -> list[Run]:
@@ -127,20 +126,11 @@ def _offer(run: Run, results: list[Any]) -> None:
         run.error = error
 
 
-@contextmanager
-def _progress(visible: bool, runs: Sequence[Run]) -> Iterator[Callable[[bool], None]]:
-    if not visible:
-        yield lambda warming: None
-        return
-
+def _report(runs: Sequence[Run], warming: bool) -> None:
     def sweeps(run: Run, step: int) -> int:
         last = run.schedules[max(step - 1, 0)]
         return last.iteration + last.draws * last.thinning if step else 0
 
-    def show(warming: bool) -> None:
-        if done := sum(sweeps(run, run.step) for run in runs):
-            bar.update(task, completed=done, description="warming up" if warming else "sampling")
-
-    with Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("compiling", total=sum(sweeps(r, len(r.schedules)) for r in runs))
-        yield show
+    if done := sum(sweeps(run, run.step) for run in runs):
+        total = sum(sweeps(run, len(run.schedules)) for run in runs)
+        report("warming up" if warming else "sampling", done, total)

@@ -68,31 +68,37 @@ class Regression(Likelihood):
     means : tuple of (p,) and scalar, or None
         What was subtracted from X and y, if there is an intercept. Its flat prior is integrated
         out by that centring, at the cost of one degree of freedom.
-    n_idle : int
-        How many of the rows are padding. They are 0 in X and y, and count for nothing.
+    n_idle : scalar
+        The number of rows less their total weight. Padding is 0 in X and y, and has none.
     """
 
     features: Array
     y: Array
     means: tuple[Array, Array] | None
-    n_idle: int | Array = 0
+    n_idle: float | Array = 0
 
     @classmethod
-    def of(cls, X: ArrayLike, y: ArrayLike, intercept: bool = False) -> Self:
-        """Wrap ``X`` (n, p) and ``y`` (n,). The columns are not rescaled."""
+    def of(
+        cls, X: ArrayLike, y: ArrayLike, intercept: bool = False, weights: np.ndarray | None = None
+    ) -> Self:
+        """Wrap ``X`` (n, p) and ``y`` (n,). A row of weight w counts as w rows."""
         X, y = np.asarray(X, float), np.asarray(y, float)
-        means = (X.mean(axis=0), y.mean()) if intercept else None
+        means = tuple(np.average(a, axis=0, weights=weights) for a in (X, y)) if intercept else None
         if means is not None:
             X, y = X - means[0], y - means[1]
+        n_idle = 0
+        if weights is not None:
+            root = np.sqrt(weights)
+            X, y, n_idle = root[:, None] * X, root * y, len(y) - np.sum(weights)
         features = np.ascontiguousarray(np.column_stack([np.ones(X.shape[1]), X.T]))
-        return cls(features, y, means)  # type: ignore[arg-type]
+        return cls(features, y, means, n_idle)  # type: ignore[arg-type]
 
     @property
-    def n_rows(self) -> int | Array:
+    def n_rows(self) -> float | Array:
         return len(self.y) - self.n_idle
 
     @property
-    def n_free(self) -> int | Array:
+    def n_free(self) -> float | Array:
         return self.n_rows - (self.means is not None)
 
     def padded_size(self) -> int:

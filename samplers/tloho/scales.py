@@ -19,7 +19,7 @@ def value_variances(clusters: Clusters, tau: Array) -> Array:
     return jnp.where(clusters.active, tau**2 / (slots.precision * jnp.maximum(slots.size, 1)), 0.0)
 
 
-def log_evidence(log_det: Array, quadratic: Array, n_rows: Array | int, prior: Prior) -> Array:
+def log_evidence(log_det: Array, quadratic: Array, n_rows: Array | float, prior: Prior) -> Array:
     """Return log p(y) up to a constant when y ~ N(0, σ²Σ), from log |Σ| and yᵀΣ⁻¹y."""
     shape = n_rows / 2 + prior.noise_shape
     return -log_det / 2 - shape * jnp.log(quadratic / 2 + prior.noise_rate)
@@ -29,7 +29,7 @@ def update_tau_and_noise(
     key: Array,
     position: Position,
     prior: Prior,
-    n_rows: Array | int,
+    n_rows: Array | float,
     collapse: Callable[[Array], tuple],
 ) -> tuple[Position, tuple, Array]:
     """Make steps 2-1 and 2-2: a random-walk step on log τ with σ² and β integrated out, then σ².

@@ -36,8 +36,10 @@ def test_it_resumes_whole_and_says_that_versions_are_mixed(release, folder, monk
     same = [name for name in whole if not name.endswith("seconds")]
     pd.testing.assert_frame_equal(results[same], whole[same])
     assert results["version"].tolist() == 6 * [release] + 2 * [bm.__version__]
-    # Of three stored chunks a chain, the first is redone. Another JAX starts the chains afresh.
-    assert len(chunks) == 2 * (5 + 5 - 2 * (jax.__version__ == WRITTEN_WITH_JAX))
+    # Of three stored chunks a chain, the first is redone unless its file names this very program.
+    # Another JAX starts the chains afresh.
+    reused = {"0.1.0": 2, "0.2.0": 3}[release] * (jax.__version__ == WRITTEN_WITH_JAX)
+    assert len(chunks) == 2 * (5 + 5 - reused)
     for text in (capsys.readouterr().err, (folder / "report.html").read_text("utf-8")):
         assert f"version {release} made 6 fits" in text
     counts = json.loads((folder / "summary.json").read_text())["fits_by_version"]

@@ -6,7 +6,7 @@ from sklearn.datasets import make_blobs
 from bscc_models import Graph, InputError, clustering_problem
 from bscc_models.clustering.evidence import fit_pilot
 from bscc_models.clustering.screening import smooth_columns, structured_columns, wide_columns
-from bscc_models.clustering.spectrum import Decomposed, Probed
+from bscc_models.clustering.spectrum import _TRACE_PROBES, Decomposed, Probed
 from samplers.clustering import ConvexClusteringGibbs
 from samplers.gaussian.leverages import forest_leverages
 from samplers.runner import run_chains
@@ -51,9 +51,22 @@ def test_probes_agree_with_the_decomposition():
     exact, probed = Decomposed(X, graph, w), Probed(X, graph, w)
     np.testing.assert_allclose(probed.centers(v), exact.centers(v), atol=5e-3)
     np.testing.assert_allclose(probed.squares(v), exact.squares(v), rtol=1e-3)
-    np.testing.assert_allclose(probed.log_evidence(v), exact.log_evidence(v), rtol=0.05)
-    for ours, theirs in zip(probed.edge_leverages(v), exact.edge_leverages(v), strict=True):
-        assert ours.sum() == pytest.approx(theirs.sum(), rel=0.05)
+    values, vectors = np.linalg.eigh(graph.laplacian(w).toarray())
+    precision = values.clip(0)[:, None] + v
+
+    def error(terms):
+        """Of Hutchinson's estimate of the trace of the matrix that has these eigenvalues."""
+        matrix = (vectors * terms) @ vectors.T
+        return np.sqrt(2 * (np.sum(matrix**2) - np.sum(matrix.diagonal() ** 2)) / _TRACE_PROBES)
+
+    errors = np.array([error(terms) for terms in np.log1p(1 / precision).T / 2])
+    assert (abs(probed.log_evidence(v) - exact.log_evidence(v)) < 4.5 * errors).all()
+    shares = values[:, None] / precision
+    traced = shares.sum(axis=1), (shares / (1 + precision)).sum(axis=1)
+    for ours, theirs, terms in zip(
+        probed.edge_leverages(v), exact.edge_leverages(v), traced, strict=True
+    ):
+        assert abs(ours.sum() - theirs.sum()) < 4.5 * error(terms)
         assert np.median(np.abs(ours / theirs - 1)) < 0.25  # 40 probes: about √(2 / 40)
 
 

@@ -11,6 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import bscc_models as bm
 from bscc_models import Graph, InputError, TLoHoDenoiser
+from bscc_models.cli import run
 from bscc_models.graphs.harmonics import harmonics, log_determinants, unit_laplacian
 from bscc_models.regions import maps
 from bscc_models.studies.maps import simulate_field, simulate_hot_spot
@@ -195,3 +196,20 @@ def test_the_verdict_names_the_option_when_the_papers_model_is_forced_on_a_field
     assert model.verdict_.level == "poor"
     assert any('noise="auto"' in str(w.message) for w in caught if w.category is bm.ModelWarning)
     assert fit(PLAIN.y, noise="independent").checks_["passed"][1:].all()
+
+
+@pytest.mark.slow
+def test_the_command_tells_a_high_risk_from_one_that_covariates_leave_unexplained(tmp_path):
+    rng = np.random.default_rng(0)
+    smoking = rng.normal(size=144)
+    cases = rng.poisson(200 * np.exp(0.6 * smoking))
+    pd.DataFrame({"cases": cases, "n": 200, "smoking": smoking}).to_csv(tmp_path / "a.csv")
+    options = "--value cases --family poisson --exposure n --covariates smoking --baseline 1"
+    lengths = "--graph lattice:12x12 --chains 2 --warmup 100 --samples 200"
+    out = tmp_path / "out"
+    assert run(["denoise", tmp_path / "a.csv", *f"{options} {lengths}".split(), "--out", out]) == 0
+    table = pd.read_csv(out / "signal.csv")
+    assert (table["probability_positive"][table["lower"] > 1] >= 0.95).all()
+    assert (table["probability_negative"][table["upper"] < 1] >= 0.95).all()
+    assert np.ptp(table["probability_positive_covariates_at_means"]) < 0.5
+    assert "covariates held at their means" in (out / "report.html").read_text("utf-8")

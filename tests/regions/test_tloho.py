@@ -1,5 +1,6 @@
 """The estimators as a user meets them. Most fits are on six nodes, to share compiled kernels."""
 
+import json
 import warnings
 
 import numpy as np
@@ -229,3 +230,28 @@ def test_the_soft_thresholded_gp_finds_a_bump():
     assert np.median(upper - lower) < 5
     with pytest.raises(InputError, match="24 columns"):
         bm.SoftThresholdedGPRegressor(np.arange(5)).fit(X, y)
+
+
+@pytest.mark.slow
+def test_the_exported_means_predict_and_the_medians_are_said_not_to(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    amounts, bands = rng.uniform(size=(60, 3)), np.cos(np.outer([1, 2, 3], np.linspace(0, 1, 30)))
+    X = pd.DataFrame(amounts @ bands + rng.normal(0, 1e-4, (60, 30))).add_prefix("w")
+    X.assign(y=amounts[:, 1] + rng.normal(0, 1e-3, 60)).to_csv(tmp_path / "a.csv", index=False)
+    options = [
+        "--response",
+        "y",
+        "--graph",
+        "chain",
+        "--chains",
+        "2",
+        "--warmup",
+        "300",
+        "--samples",
+        "500",
+    ]
+    assert run(["regress", tmp_path / "a.csv", *options, "--out", tmp_path / "out"]) == 0
+    coef = pd.read_csv(tmp_path / "out" / "coefficients.csv")["coefficient_mean"].to_numpy()
+    start = json.loads((tmp_path / "out" / "summary.json").read_text())["results"]["intercept_mean"]
+    np.testing.assert_allclose(X @ coef + start, bm.load(tmp_path / "out").predict(X), atol=1e-9)
+    assert "Do not predict with the median" in capsys.readouterr().err

@@ -43,3 +43,14 @@ def test_a_large_table_is_tuned_on_a_sample_and_every_row_is_labelled(monkeypatc
     assert run(["segment", str(tmp_path / "t.csv"), *options.split(), str(tmp_path / "fit")]) == 0
     assert load(tmp_path / "fit").edge_penalties_ is None
     assert adjusted_rand_score(LEFT, pd.read_csv(tmp_path / "fit" / "labels.csv")["label"]) > 0.7
+
+
+@pytest.mark.parametrize("events", [0, 1])
+def test_counts_with_hardly_an_event_do_not_break_the_ascent(events):
+    rng = np.random.default_rng(0)
+    X, exposure = rng.normal(size=(120, 3)), rng.uniform(5, 20, 120)
+    model = NetworkLassoRegressor([0, 1], family="poisson", method="svi", random_state=0)
+    model.fit(X, 1 * (np.arange(120) < events), exposure=exposure)
+    lower, upper = exposure @ model.mean_interval(X)
+    assert 0 <= lower < events + 0.1
+    assert events < upper < 1e3
