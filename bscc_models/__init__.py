@@ -13,6 +13,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "BayesianConvexClustering": "clustering.bayesian",
         "ConvergenceWarning": "errors",
         "ConvexClustering": "clustering.convex",
+        "DeviceWarning": "errors",
         "Graph": "graphs.graph",
         "GraphFusedLasso": "regions.fused_lasso",
         "InputError": "errors",

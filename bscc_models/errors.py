@@ -3,10 +3,11 @@
 import inspect
 import warnings
 
-from samplers.errors import NumericalError
+from samplers.errors import DeviceWarning, NumericalError
 
 __all__ = [
     "ConvergenceWarning",
+    "DeviceWarning",
     "InputError",
     "InputWarning",
     "ModelWarning",

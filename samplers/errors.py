@@ -3,3 +3,7 @@
 
 class NumericalError(FloatingPointError):
     """A computation broke down. The message names the block and the iteration."""
+
+
+class DeviceWarning(UserWarning):
+    """A kernel does not suit the device or the chain method that was asked for."""

@@ -13,6 +13,8 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from samplers.float64 import require_float64
 
+SCALAR_LOOPS = "it visits one node after another, in loops whose length depends on the data"
+
 
 class ChainState(NamedTuple):
     """One chain, as NumPyro's ``MCMC`` carries it.
@@ -64,6 +66,17 @@ class SweepKernel(MCMCKernel):
 
         The runner calls this on the host with one chain's positions before and after the chunk.
         Return ``None``, or a roomier kernel and ``before`` padded for it to redo the chunk.
+        """
+        return None
+
+    def as_arrays(self, problem: Any) -> "SweepKernel":
+        """Return the form of this kernel whose sweep is whole-array steps, if it has another."""
+        return self
+
+    def needs_cpu(self, problem: Any) -> str | None:
+        """Say why this kernel would be slow on an accelerator or in a vectorised batch, if so.
+
+        The runner then gives each chain a thread on the CPU.
         """
         return None
 

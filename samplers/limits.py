@@ -9,6 +9,7 @@ import math
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -18,6 +19,7 @@ _MEMORY_FILES = (  # the limit, the use, and the prefix in memory.stat, for vers
     ("memory.max", "memory.current", ""),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
+_declared: list[float] = []
 _M_ARENA_MAX = -8  # from glibc's malloc.h
 
 
@@ -49,7 +51,7 @@ def cores_for(asked: int | None) -> int:
 def shared_memory() -> float:
     """Return the bytes left for this process together with any that it starts."""
     own = psutil.Process().memory_info().rss
-    room = [psutil.virtual_memory().available]
+    room = [psutil.virtual_memory().available, *(limit - own for limit in _declared)]
     for group in _control_groups("memory"):
         for limit_file, use_file, prefix in _MEMORY_FILES:
             if limit := _count(*_words(group / limit_file)[:1]):
@@ -96,6 +98,27 @@ def confine_libraries() -> None:
             arenas = _count(os.environ.setdefault("MALLOC_ARENA_MAX", "1"))
             if arenas and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
                 mallopt(_M_ARENA_MAX, arenas)  # glibc has read its variable already
+
+
+def spare_the_gpu(device: str | None) -> None:
+    """Keep this process, and those that it starts, from taking a GPU's memory in advance.
+
+    JAX takes three quarters of it in each process. One for the CPU does not touch CUDA at all. This
+    has no effect once JAX has begun, and a variable that the user has set stays.
+    """
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if str(device).partition(":")[0] == "cpu" and "jax" not in sys.modules:
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+
+@contextmanager
+def memory_limited(n_bytes: float | None) -> Iterator[None]:
+    """Count one more limit on this process inside the block, such as that of a Dask worker."""
+    _declared.append(n_bytes or math.inf)
+    try:
+        yield
+    finally:
+        _declared.pop()
 
 
 def _visible_cores() -> int:

@@ -127,6 +127,7 @@ MOVED = {
     "bscc_models.studies.batch.processes:DIED": "bscc_models.batch.backlog:DIED",
     "bscc_models.report.study:fit_picture": "bscc_models.batch.pictures:fit_picture",
     "bscc_models.models.soft_threshold:knot_grid": "bscc_models.models.field:knot_grid",
+    "bscc_models.cli.job:labels_table": "bscc_models.cli.outputs:labels_table",
     "samplers.runner:hand_over": "samplers.runner.chains:hand_over",
 }
 

@@ -12,12 +12,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import jax
+
 from bscc_models import __version__
 from bscc_models.batch.backlog import Backlog
 from bscc_models.batch.fitting import Hardware, Job, Outcome, run_jobs
 from bscc_models.batch.plan import Recipe
 from bscc_models.batch.sources import Source
 from bscc_models.errors import InputError
+from samplers.limits import memory_limited, spare_the_gpu
 
 _CONNECT_SECONDS = 20
 _POLL_SECONDS = 1.0  # between looks at which workers there are
@@ -162,8 +165,14 @@ def _same(source: Source) -> Source:
 
 
 def _check_worker(hardware: Hardware, version: str) -> bool:
+    from distributed import get_worker
+
     if version != __version__:
         raise InputError(f"The workers have bscc-models {__version__}, and this is {version}.")
+    if not get_worker().address.startswith("inproc"):  # else this is the user's own process
+        spare_the_gpu(hardware.device)
+        if hardware.device == "cpu":
+            jax.config.update("jax_platforms", "cpu")
     return hardware.vectorises()
 
 
@@ -171,8 +180,8 @@ def _work(recipes: list[Recipe], hardware: Hardware, version: str, source: Sourc
     from distributed import get_worker
 
     _check_worker(hardware, version)  # this one may have joined since the first check
-    outcomes: list[Outcome] = []
-    hardware = replace(hardware, threads=get_worker().state.nthreads)
-    with _one_at_a_time:
+    outcomes, worker = list[Outcome](), get_worker()
+    hardware = replace(hardware, threads=worker.state.nthreads)
+    with _one_at_a_time, memory_limited(worker.memory_manager.memory_limit):
         run_jobs([(recipe, source) for recipe in recipes], hardware, outcomes.append)
     return outcomes

@@ -9,12 +9,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 from sklearn.exceptions import ConvergenceWarning as SolverWarning
 from threadpoolctl import threadpool_limits
 
 from bscc_models import __version__
-from bscc_models.batch.models import build, fit_to
+from bscc_models.batch.models import build, fit_to, foreign_module
 from bscc_models.batch.paths import best_step, follow_path
 from bscc_models.batch.plan import Recipe
 from bscc_models.batch.sources import Source
@@ -67,13 +66,21 @@ class Hardware:
         with self.in_force() as settings:
             return settings.method() != "threads"
 
-    def device_name(self) -> str:
-        """Name the device for another process, which would not know JAX's default in this one."""
-        with execution(self.device) as settings:
-            device = settings.devices()[0]
-        if device.platform == "cpu":  # which that process may not divide as this one does
-            return "cpu"
-        return f"{device.platform}:{jax.devices(device.platform).index(device)}"
+    def is_plain(self) -> bool:
+        """Whether chains run on CPU threads, as they do in worker processes."""
+        with self.in_force() as settings:
+            return settings.method() == "threads" and settings.devices()[0].platform == "cpu"
+
+
+def suits_accelerator(recipe: Recipe) -> bool:
+    """Whether a fit may have use for a GPU. A stranger's estimator may; scikit-learn's do not."""
+    try:
+        model = build(recipe.model, recipe.arguments)
+    except InputError:  # which the fit will report
+        return False
+    if hasattr(model, "_suits_accelerator"):
+        return bool(model._suits_accelerator())
+    return foreign_module(recipe.model) is not None
 
 
 def run_jobs(jobs: Sequence[Job], hardware: Hardware, deliver: Callable[[Outcome], Any]) -> None:

@@ -1,10 +1,11 @@
-"""Workers on this machine: one process a core, each replaced if it dies."""
+"""Workers on this machine: one process a core, on the CPU, each replaced if it dies."""
 
 import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from multiprocessing.connection import wait
 from typing import Any
 
@@ -63,7 +64,8 @@ class _Worker:
         self.pipe, theirs = context.Pipe()
         self.job: Job | None = None
         self._process = context.Process(target=_serve, args=(theirs, hardware))
-        self._process.start()
+        with _cpu_only():
+            self._process.start()
         theirs.close()
 
     def give(self, job: Job) -> None:
@@ -77,6 +79,20 @@ class _Worker:
         self._process.kill()
         self._process.join()
         self.pipe.close()
+
+
+@contextmanager
+def _cpu_only() -> Iterator[None]:
+    """Hide every GPU from the processes that start in the block, before they import anything."""
+    hiding = {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
+    before = {name: os.environ[name] for name in hiding if name in os.environ}
+    os.environ.update(hiding)
+    try:
+        yield
+    finally:
+        for name in hiding:
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def _serve(pipe: Any, hardware: Hardware) -> None:

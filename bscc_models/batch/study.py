@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from bscc_models import __version__
 from bscc_models._wording import counted
 from bscc_models.batch import dask, tables
 from bscc_models.batch.config import parse_config, read_toml
-from bscc_models.batch.fitting import Hardware, Job, Outcome, run_jobs
+from bscc_models.batch.fitting import Hardware, Job, Outcome, run_jobs, suits_accelerator
 from bscc_models.batch.folder import BatchFolder
 from bscc_models.batch.plan import Study, plan_fits
 from bscc_models.batch.processes import processes_that_fit, run_in_processes
@@ -98,8 +99,8 @@ def run_study(
     device, sweep : str, optional
         In place of the config's.
     n_jobs : int or None
-        Worker processes on a CPU; -1 or None is one a core, and -2 all cores but one. With 1 the
-        fits run in this process.
+        Worker processes, for the fits that run on the CPU;
+        -1 or None is one a core, and -2 all cores but one. With 1 the fits run in this process.
     scheduler : str, optional
         The address of a Dask scheduler, whose workers then run the fits.
     update, force : bool
@@ -185,16 +186,22 @@ def _workers(
         return
     cores = hardware.threads or 1
     asked = cores if n_jobs is None else n_jobs if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
-    most = 1 if hardware.vectorises() else asked
+    is_plain = hardware.is_plain()
 
     def run(jobs: Sequence[Job], deliver: Callable[[Outcome], None]) -> None:
-        wanted = min(most, len(jobs))
+        """Only this process uses an accelerator. Fits that have no use for one go to workers."""
+        here = [not is_plain and (asked == 1 or suits_accelerator(recipe)) for recipe, _ in jobs]
+        run_jobs(list(compress(jobs, here)), hardware, deliver)
+        jobs = [job for job, is_done in zip(jobs, here, strict=True) if not is_done]
+        wanted = min(asked, len(jobs))
         if (count := min(wanted, processes_that_fit())) < wanted:
             tell(f"The memory allows {counted(count, 'fit')} at a time, not {wanted:,}.")
         if count <= 1:
             run_jobs(jobs, hardware, deliver)
         else:
-            each = replace(hardware, device=hardware.device_name(), threads=max(cores // count, 1))
+            each = replace(
+                hardware, device="cpu", chain_method="threads", threads=max(cores // count, 1)
+            )
             run_in_processes(jobs, each, deliver, count)
 
     yield run

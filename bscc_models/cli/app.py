@@ -27,7 +27,9 @@ COMMANDS = (
     "predict",
     "price",
     "report",
+    "sample_more",
     "run",
+    "check_device",
 )
 _MODULES = {"run": "batch"}  # a module called run would hide this package's function
 
@@ -84,7 +86,7 @@ def build_app() -> typer.Typer:
     app.callback()(_program)
     for name in COMMANDS:
         module = import_module(f"{__package__}.{_MODULES.get(name, name)}")
-        app.command(name)(with_option_groups(getattr(module, name)))
+        app.command(name.replace("_", "-"))(with_option_groups(getattr(module, name)))
     return app
 
 

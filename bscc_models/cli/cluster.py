@@ -48,10 +48,8 @@ def cluster(
     Example:
       bscc cluster penguins.csv --ignore year --out results
     """
-    import numpy as np
-    import pandas as pd
-
-    from bscc_models.cli.job import Job, labels_table
+    from bscc_models.cli.job import Job
+    from bscc_models.cli.outputs import cluster_outputs
     from bscc_models.graphs.graph import Graph
 
     job = Job("cluster", table, reading, output)
@@ -68,36 +66,12 @@ def cluster(
         job.note("Columns are standardised to the same spread (--no-standardize keeps their own).")
 
     from bscc_models import BayesianConvexClustering
-    from bscc_models.clustering.story import runners_up
 
     model = BayesianConvexClustering(
         n_clusters=clusters, standardize=standardize, **arguments, **sampling.arguments()
     )
     job.fit(model, X)
-    chances = model.membership_probabilities_[np.arange(len(X)), model.labels_]
-    features = {
-        "feature": X.columns,
-        "selected": model.selected_features_,
-        "relevance": model.feature_relevance_,
-    }
-    job.finish(
-        model,
-        {
-            "labels.csv": labels_table(X.index, model.labels_, chances),
-            "features.csv": pd.DataFrame(features),
-        },
-        {
-            "n_clusters": model.n_clusters_,
-            "n_clusters_probabilities": model.n_clusters_probabilities_.rename(str).to_dict(),
-            "resolutions": model.resolutions_[["n_clusters", "support"]].to_dict("records"),
-            "outliers": X.index[model.outliers_],
-            "cluster_sizes": np.bincount(model.labels_),
-            "n_features": X.shape[1],
-            "selected_features": X.columns[model.selected_features_],
-            "standardized": standardize,
-        },
-        runners_up(model),
-    )
+    job.finish(model, cluster_outputs)
 
 
 def _features(job: "Job") -> "pd.DataFrame":

@@ -1,11 +1,12 @@
 """``bscc denoise``."""
 
+from functools import partial
 from typing import Annotated
 
 from typer import Option
 
 from bscc_models.cli.options import GRAPH_HELP, Output, Reading, Sampling, TablePath
-from bscc_models.cli.regions import Regions, finish, number_or_word
+from bscc_models.cli.regions import Regions, number_or_word
 
 
 def denoise(
@@ -73,9 +74,9 @@ def denoise(
 
     from bscc_models.cli import signals
     from bscc_models.cli.job import Job
+    from bscc_models.cli.outputs import denoise_outputs
     from bscc_models.errors import InputError
     from bscc_models.regions.sizes import check_denoiser_size
-    from bscc_models.tables.images import image_bytes
 
     def admit(n_rows: int, are_pixels: bool) -> None:
         check_denoiser_size(n_rows, graph == "chain" or not (graph or are_pixels))
@@ -116,19 +117,4 @@ def denoise(
         sizes,
         rows.mixed(causes) if causes else None,
     )
-    if raster := rows.raster:
-        job.attach(f"denoised.{raster.format}", image_bytes(model.signal_, raster))
-        whole = raster._replace(dtype="int32", format="tiff")
-        job.attach("labels.tiff", image_bytes(model.labels_, whole))
-    n_missing = int(observed.isna().to_numpy().sum())
-    results = {"family": family, "baseline": model.baseline_, "n_missing": n_missing}
-    results |= {"noise": model.noise_, "allowances": model.allowances_}
-    for name, found in signals.findings(model).items():
-        job.attach(name, found)
-    signal = signals.signal_table(observed, model.signal_, model.signal_interval(0.9))
-    if kinds is not None:
-        try:
-            signal["kind"] = model.labels_at(kinds)
-        except InputError as error:  # which must not cost the fit
-            job.note(f"--kinds was left out. {error}")
-    finish(job, model, "signal.csv", signal, results, names)
+    job.finish(model, partial(denoise_outputs, raster=rows.raster, kinds=kinds))

@@ -1,29 +1,111 @@
 """The steps that every fitting command takes: read, fit, write."""
 
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-import pandas as pd
-
 import bscc_models
 from bscc_models.cli.graph_option import named_graph
-from bscc_models.cli.messages import relaying_warnings, show, show_notes
+from bscc_models.cli.messages import relaying_notes, relaying_warnings, show, show_notes
 from bscc_models.cli.options import Output, Reading
+from bscc_models.cli.outputs import Outputs
 from bscc_models.errors import InputWarning
 from bscc_models.graphs.graph import Graph
 from bscc_models.store import results as out
 from bscc_models.tables.layout import Admit
 from bscc_models.tables.table import read_table
+from samplers.limits import spare_the_gpu
 from samplers.progress import showing_progress
 
 Model = TypeVar("Model")
 
 
-class Job:
+class Work:
+    """Sampling for a command, and the folder that comes of it. ``source`` describes the input."""
+
+    def __init__(self, command: str, output: Output, source: dict[str, Any]) -> None:
+        self._command, self._output, self._started = command, output, time.monotonic()
+        self._source, self._notes_shown = source, 0
+        self._warnings: dict[str, type[Warning]] = {}
+        spare_the_gpu(output.device)
+
+    def note(self, sentence: str) -> None:
+        """Tell the user of a decision: on standard error, in the summary and in the report."""
+        self._source["notes"].append(sentence)
+
+    @contextmanager
+    def running(self, estimator: Any) -> Iterator[None]:
+        """Choose the device for the block, and show the notes so far, progress and warnings."""
+        self._show_notes()
+        if hasattr(estimator, "progress_bar"):
+            estimator.progress_bar = not self._output.quiet
+        device, sweep = self._output.device, self._output.sweep
+        with relaying_warnings(self._warnings), relaying_notes(self.note), ExitStack() as stack:
+            if device or sweep:
+                stack.enter_context(bscc_models.execution(device, sweep=sweep or "auto"))
+            stack.enter_context(showing_progress(not self._output.quiet))
+            yield
+
+    def finish(self, model: Any, outputs: Callable[[Any], Outputs]) -> None:
+        """Write the output folder, with the model's ``outputs``, and print the answer."""
+        from bscc_models.report.page import describe, render_page
+        from bscc_models.store.saved import MODEL_FILE, to_bytes
+
+        self._show_notes()
+        with (
+            relaying_warnings(self._warnings),
+            showing_progress(not self._output.quiet, "writing the results"),
+        ):
+            own, results, aside = outputs(model)
+            doubts = (message for message, kind in self._warnings.items() if kind is InputWarning)
+            source: dict[str, Any] = self._source | {
+                "notes": list(dict.fromkeys([*self._source["notes"], *doubts]))
+            }
+            files, failure = {**own, MODEL_FILE: to_bytes(model)}, None
+            try:
+                files[out.REPORT_FILE] = render_page(
+                    model, source["file"], source["notes"]
+                ).encode()
+            except Exception as error:  # a fault in one picture must not cost a long fit
+                failure = error
+        title, verdict = describe(model).title, model.verdict_
+        diagnostics = getattr(model, "diagnostics_", None)
+        summary = {
+            "command": self._command,
+            "model": type(model).__name__,
+            "answer": title,
+            "results": results,
+            "trust": verdict._asdict(),
+            "reliability": model.reliability_.to_dict("records"),
+            "checks": model.checks_.to_dict("records"),
+            "diagnostics": None if diagnostics is None else diagnostics.to_dict(),
+            "warnings": list(self._warnings),
+            "input": source,
+            "seed": getattr(model, "seed_", getattr(model, "random_state", None)),
+            "settings": out.settings(model),
+            "versions": out.versions(),
+            "seconds": round(time.monotonic() - self._started, 1),
+            "files": [*files, out.SUMMARY_FILE],
+        }
+        files[out.SUMMARY_FILE] = out.json_bytes(summary)
+        out.write_folder(self._output.out, files, self._output.force)
+        if failure is not None:
+            saved = f"The results are in {self._output.out}, but their report could not be drawn."
+            raise RuntimeError(saved) from failure
+        answer = f"{title}. {verdict.headline} {aside}".rstrip()
+        if verdict.level != "good":
+            answer += "\n" + _by_status(model.reliability_)
+        show(f"{answer}\nReport: {self._output.out / out.REPORT_FILE}")
+
+    def _show_notes(self) -> None:
+        if not self._output.quiet:
+            show_notes(self._source["notes"][self._notes_shown :])
+        self._notes_shown = len(self._source["notes"])
+
+
+class Job(Work):
     """One run of a fitting command. Making it checks the output folder and reads the table.
 
     Attributes
@@ -34,22 +116,14 @@ class Job:
     def __init__(
         self, command: str, path: Path, reading: Reading, output: Output, admit: Admit | None = None
     ) -> None:
-        self._command, self._output, self._started = command, output, time.monotonic()
-        self._notes_shown, self._warnings = 0, dict[str, type[Warning]]()
-        self._attached: dict[str, bytes] = {}
+        super().__init__(command, output, {})
         out.check_folder(output.out, output.force)
         with showing_progress(not output.quiet, f"reading {path.name}"):
-            self.table = read_table(path, reading.options(), admit=admit)
+            self.table = table = read_table(path, reading.options(), admit=admit)
         if admit is not None:
-            admit(len(self.table), self.table.raster is not None)
-
-    def note(self, sentence: str) -> None:
-        """Tell the user of a decision: on standard error, in the summary and in the report."""
-        self.table.notes.append(sentence)
-
-    def attach(self, name: str, content: bytes) -> None:
-        """Add a file that is no table to the output folder."""
-        self._attached[name] = content
+            admit(len(table), table.raster is not None)
+        self._source = {"file": path.name, "rows": len(table), "options": vars(table.options)}
+        self._source["notes"] = table.notes
 
     def graph(self, spec: str, columns: Sequence[str] | None = None) -> Graph:
         """Return the graph that ``--graph`` names, over the table's rows or the given columns.
@@ -69,90 +143,14 @@ class Job:
     def fit(self, model: Model, *data: Any, **options: Any) -> Model:
         """Fit an estimator, showing the notes so far, its progress and its warnings."""
         estimator: Any = model
-        self._show_notes()
-        if hasattr(estimator, "progress_bar"):
-            estimator.progress_bar = not self._output.quiet
-        device, sweep = self._output.device, self._output.sweep
-        with (
-            relaying_warnings(self._warnings),
-            bscc_models.execution(device, sweep=sweep or "auto")
-            if device or sweep
-            else nullcontext(),
-            showing_progress(not self._output.quiet),
-        ):
+        with self.running(estimator):
             estimator.fit(*data, **options)
         return model
 
-    def finish(
-        self,
-        model: Any,
-        tables: Mapping[str, pd.DataFrame],
-        results: Mapping[str, Any],
-        aside: str = "",
-    ) -> None:
-        """Write the output folder and print the answer.
 
-        Parameters
-        ----------
-        tables : dict of DataFrame
-            By file name, such as "labels.csv" (see `labels_table`). Indexes are not written.
-        results : dict
-            The headline figures for summary.json, such as ``n_clusters``.
-        aside : str
-            A sentence to print after the verdict.
-        """
-        from bscc_models.report.page import describe, render_page
-        from bscc_models.store.saved import MODEL_FILE, to_bytes
-
-        self._show_notes()
-        story, verdict = describe(model), model.verdict_
-        diagnostics = getattr(model, "diagnostics_", None)
-        doubts = [message for message, kind in self._warnings.items() if kind is InputWarning]
-        notes = self.table.notes + doubts
-        files = {name: out.csv_bytes(table) for name, table in tables.items()} | self._attached
-        files[MODEL_FILE] = to_bytes(model)
-        failure = None
-        try:
-            with showing_progress(not self._output.quiet, "drawing the report"):
-                files[out.REPORT_FILE] = render_page(model, self.table.path.name, notes).encode()
-        except Exception as error:  # a fault in one picture must not cost a long fit
-            failure = error
-        summary = {
-            "command": self._command,
-            "model": type(model).__name__,
-            "answer": story.title,
-            "results": results,
-            "trust": verdict._asdict(),
-            "checks": model.checks_.to_dict("records"),
-            "diagnostics": None if diagnostics is None else diagnostics.to_dict(),
-            "warnings": list(self._warnings),
-            "input": {
-                "file": self.table.path.name,
-                "rows": len(self.table),
-                "options": vars(self.table.options),
-                "notes": notes,
-            },
-            "seed": getattr(model, "seed_", getattr(model, "random_state", None)),
-            "settings": out.settings(model),
-            "versions": out.versions(),
-            "seconds": round(time.monotonic() - self._started, 1),
-            "files": [*files, out.SUMMARY_FILE],
-        }
-        files[out.SUMMARY_FILE] = out.json_bytes(summary)
-        out.write_folder(self._output.out, files, self._output.force)
-        if failure is not None:
-            saved = f"The results are in {self._output.out}, but their report could not be drawn."
-            raise RuntimeError(saved) from failure
-        answer = f"{story.title}. {verdict.headline} {aside}".rstrip()
-        show(f"{answer}\nReport: {self._output.out / out.REPORT_FILE}")
-
-    def _show_notes(self) -> None:
-        if not self._output.quiet:
-            show_notes(self.table.notes[self._notes_shown :])
-        self._notes_shown = len(self.table.notes)
-
-
-def labels_table(ids: Any, labels: np.ndarray, probability: Any = None) -> pd.DataFrame:
-    """Return the content of labels.csv."""
-    table = pd.DataFrame({"id": np.asarray(ids, dtype=object), "label": labels})
-    return table if probability is None else table.assign(probability=np.round(probability, 6))
+def _by_status(reliability: Any) -> str:
+    words = {"good": "Sound", "fair": "Use with care", "poor": "Do not rely on"}
+    names = {level: reliability["result"][reliability["status"] == level] for level in words}
+    return " ".join(
+        f"{words[level]}: {', '.join(each)}." for level, each in names.items() if len(each)
+    )

@@ -1,9 +1,10 @@
 """What the command line says on standard error."""
 
+import logging
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,6 +16,8 @@ _SPELLINGS = {
     r"(method|family|formulation|prior)='(\w+)'": r"--\1 \2",
     r"n_clusters=(\d+)": r"--clusters \1",
     r"random_state": "--seed",
+    r"sample_more\(\)": "`bscc sample-more DIR`",
+    r"sweep='scalar'": "--sweep scalar",
     r"Pass standardize=True": "Leave out --no-standardize",
 }
 # ASCII's and Latin-1's controls, and the marks that reverse the direction of text.
@@ -36,6 +39,21 @@ def relaying_warnings(seen: dict[str, type[Warning]] | None = None) -> Iterator[
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = relay  # type: ignore[assignment]
         yield
+
+
+@contextmanager
+def relaying_notes(hear: Callable[[str], None]) -> Iterator[None]:
+    """Hand on what the samplers log in the block."""
+
+    class Relay(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            hear(record.getMessage())
+
+    logging.getLogger("samplers").addHandler(relay := Relay())
+    try:
+        yield
+    finally:
+        logging.getLogger("samplers").removeHandler(relay)
 
 
 def show_notes(notes: Iterable[str]) -> None:

@@ -35,7 +35,8 @@ Groups = Annotated[
         "repeated rows are sought.",
     ),
 ]
-SWEEP_HELP = "scalar or array: T-LoHo's sweep; by default array on a GPU."
+DEVICE_HELP = "cpu, gpu or gpu:1; by default JAX chooses."
+SWEEP_HELP = "scalar or array, where a kernel has both; by default array on a GPU."
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,7 @@ class Output:
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
     force: Annotated[bool, Option("--force", help="Replace results already there.")] = False
     quiet: Annotated[bool, Option("--quiet", help="Show no progress and no notes.")] = False
-    device: Annotated[
-        str | None, Option(metavar="NAME", help="cpu, gpu or gpu:1; by default JAX chooses.")
-    ] = None
+    device: Annotated[str | None, Option(metavar="NAME", help=DEVICE_HELP)] = None
     sweep: Annotated[str | None, Option(metavar="NAME", help=SWEEP_HELP)] = None
 
 
@@ -67,7 +66,13 @@ class Sampling:
     ] = None
     num_samples: Annotated[
         int | None,
-        Option("--num-samples", "--samples", min=1, metavar="N", help="Sweeps after warm-up."),
+        Option(
+            "--num-samples",
+            "--samples",
+            min=1,
+            metavar="N",
+            help="Sweeps after warm-up; by default as many as are needed.",
+        ),
     ] = None
     thinning: Annotated[int | None, Option(min=1, metavar="N", help="Keep every Nth sweep.")] = None
 

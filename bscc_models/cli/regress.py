@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from bscc_models.cli.options import GRAPH_HELP, Groups, Output, Reading, Sampling, TablePath
-from bscc_models.cli.regions import Regions, finish
+from bscc_models.cli.regions import Regions
 
 
 def regress(
@@ -31,9 +31,8 @@ def regress(
     Example:
       bscc regress spectra.csv --response octane --graph chain --out results
     """
-    import pandas as pd
-
     from bscc_models.cli.job import Job
+    from bscc_models.cli.outputs import regress_outputs
 
     job = Job("regress", table, reading, output)
     y = job.table.column(response)
@@ -51,9 +50,4 @@ def regress(
         **sampling.arguments(),
     )
     job.fit(model, X, y, groups=units)
-    lower, upper = model.coef_interval(0.9).T
-    columns = {"feature": X.columns, "coefficient": model.coef_, "lower": lower, "upper": upper}
-    columns["coefficient_mean"] = model.coef_mean_
-    results = {"intercept": model.intercept_, "intercept_mean": model.intercept_mean_}
-    results["n_features"] = X.shape[1]
-    finish(job, model, "coefficients.csv", pd.DataFrame(columns), results)
+    job.finish(model, regress_outputs)

@@ -85,7 +85,8 @@ def segment(
     Example:
       bscc segment quotes.csv --response bought --graph-features lat,lon --out results
     """
-    from bscc_models.cli.job import Job, labels_table
+    from bscc_models.cli.job import Job
+    from bscc_models.cli.outputs import segment_outputs
     from bscc_models.validation import check_choice
 
     check_choice("--family", family, ["auto", "logistic", "gaussian", "poisson"])
@@ -128,30 +129,13 @@ def segment(
         **sampling.arguments(),
     }
 
-    from bscc_models.segments.checks import held_out_scores
     from bscc_models.segments.network_lasso import NetworkLassoClassifier, NetworkLassoRegressor
 
     model: Any = NetworkLassoClassifier(scoring=scoring, **arguments)
     if family != "logistic":
         model = NetworkLassoRegressor(family=family, **arguments)
     job.fit(model, X, y, groups=units, **amounts)
-    results = {
-        "n_clusters": model.n_clusters_,
-        "cluster_sizes": model.segments_["size"],
-        "family": family,
-        "method": model.method_,
-        "held_out": held_out_scores(model),
-    }
-    if hasattr(model, "alpha_"):
-        results |= {"alpha": model.alpha_, "duality_gap": model.duality_gap_}
-    if model.method_ == "forest":
-        results["n_clusters_probabilities"] = model.n_clusters_probabilities_.to_dict()
-    if family == "logistic":
-        results |= {"classes": model.classes_, "threshold": model.threshold_}
-    labels = labels_table(X.index, model.labels_, getattr(model, "label_probabilities_", None))
-    job.finish(
-        model, {"labels.csv": labels, "segments.csv": model.segments_.reset_index()}, results
-    )
+    job.finish(model, segment_outputs)
 
 
 def _named(job: "Job", names: str | None) -> list[str]:

@@ -1,13 +1,9 @@
 """What ``bscc denoise`` finds in a table for itself: the signal, its times and its places."""
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
 from bscc_models._wording import listing
 from bscc_models.errors import InputError
-from bscc_models.store.results import by_channel, csv_bytes
 from bscc_models.tables.dates import is_time_name
 from bscc_models.tables.table import Table
 
@@ -54,25 +50,6 @@ def default_graph(table: Table, values: list[str]) -> str:
             "with --graph, or pass --graph chain."
         )
     return "chain"
-
-
-def signal_table(observed: pd.DataFrame, signal: np.ndarray, interval: np.ndarray) -> pd.DataFrame:
-    """Return the content of signal.csv, with a row for each node."""
-    lower, upper = np.moveaxis(interval, -1, 0)
-    parts = {"observed": observed.to_numpy(), "signal": signal, "lower": lower, "upper": upper}
-    return pd.DataFrame({"id": observed.index, **by_channel(parts, observed.columns)})
-
-
-def findings(model: Any) -> dict[str, bytes]:
-    """Return the files of a chain's change points and of the covariates' effects, where any."""
-    from bscc_models.regions.effects import covariate_table
-
-    tables = {}
-    if hasattr(model, "change_points_"):
-        tables["change_points.csv"] = model.change_points_
-    if len(model.covariate_names_):
-        tables["covariates.csv"] = covariate_table(model)
-    return {name: csv_bytes(table) for name, table in tables.items()}
 
 
 def places(table: Table, given: str | None, values: list[str]) -> np.ndarray | None:

@@ -1,15 +1,18 @@
 """Bayesian sparse convex clustering, as a scikit-learn estimator."""
 
 import warnings
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from sklearn.base import ClusterMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models.clustering.bayesian_fitted import FittedClustering
+from bscc_models.clustering.centers import weighted_posterior_mean
 from bscc_models.clustering.checks import (
     bagged_checks,
     bagged_verdict,
@@ -23,13 +26,17 @@ from bscc_models.clustering.metric import filled
 from bscc_models.clustering.mode import EM_STEPS, find_mode
 from bscc_models.clustering.partition import Clusters, find_clusters
 from bscc_models.clustering.problem import check_priors, checked_feature_weights, given_graph
-from bscc_models.clustering.sampling import affordable, as_idata, sample, thinned_to_fit
-from bscc_models.clustering.source import table_graph
+from bscc_models.clustering.sampling import affordable, as_idata, centers_target
+from bscc_models.clustering.source import Placed, table_graph
 from bscc_models.clustering.support import listed_levels
 from bscc_models.clustering.units import Units
 from bscc_models.errors import InputError, InputWarning
+from bscc_models.estimators.base import draw_seed
+from bscc_models.estimators.sampling import Sampling
+from bscc_models.graphs.graph import Graph
 from bscc_models.inputs.frames import index_of
 from bscc_models.posterior.idata import pooled
+from bscc_models.posterior.reliability import Result
 from bscc_models.posterior.verdict import Check, Verdict, tabulate
 from bscc_models.report.story import Story
 from bscc_models.validation import (
@@ -37,6 +44,7 @@ from bscc_models.validation import (
     check_integer,
     warn_if_scales_differ,
 )
+from samplers.runner import Chains
 
 
 class BayesianConvexClustering(ClusterMixin, FittedClustering):
@@ -150,17 +158,16 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         if not self.standardize:
             numbers = np.where(units.n_levels > 0, 0, values)
             warn_if_scales_differ(numbers, self._feature_names(), "Pass standardize=True.")
-        n_edges = self._most_edges(len(values), given)
-        self.method_, settings = self._choose_method(len(values), len(units.source), n_edges)
-
-        placed = self._placed(given)
+        self.method_ = self._choose_method(len(values), len(units.source), given)
+        self.seed_, placed = draw_seed(self.random_state), self._placed(given)
         self.graph_ = given or table_graph(placed, self._neighbor_count(len(values)))
-        strengths = self._fit_model(units, settings)
-        request = self._request(self.n_clusters, self.method_ == "gibbs", strengths)
-        clusters = find_clusters(placed, units.source, values.shape[1], request)
-
         self.space_, self.metric_weights_ = placed.space, units.by_column(placed.metric.weights)
-        self._keep(clusters)
+        shrinkage = None if self.feature_prior is None else self._column_weights()
+        self.pilot_ = fit_pilot(filled(units.scaled(values)), self.graph_, shrinkage)
+        if self.method_ == "map":
+            self._find_clusters(placed, self._fit_mode(units))
+        else:
+            self._sample(self._sampling(placed))
         if self.n_clusters not in (None, self.n_clusters_):
             message = f"n_clusters={self.n_clusters}, but the rows support only {self.n_clusters_}."
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -209,32 +216,56 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         if self.n_clusters is not None and check_integer("n_clusters", self.n_clusters) > n:
             raise InputError(f"n_clusters={self.n_clusters} exceeds the {n} rows. Ask for fewer.")
 
-    def _choose_method(self, n: int, p: int, n_edges: int) -> tuple[str, dict[str, Any]]:
-        """Return what ``method`` comes to, and the chains' settings."""
-        method, lengths = affordable(n, p, n_edges)
-        settings, weighted = self._chain_settings(**lengths), self.center_estimate == "weighted"
-        if self.method == "map" or (self.method == "auto" and method == "map" and not weighted):
-            return "map", settings
-        return "gibbs", thinned_to_fit(settings, n_edges + p + weighted * n * p, self.thinning)
+    def _choose_method(self, n: int, p: int, given: Graph | None) -> str:
+        """Return what ``method`` comes to."""
+        self._lengths()
+        samples = affordable(n, p, self._most_edges(n, given)) or self.center_estimate == "weighted"
+        return self.method if self.method != "auto" else "gibbs" if samples else "map"
 
-    def _fit_model(self, units: Units, settings: dict[str, Any]) -> np.ndarray:
-        """Set the centres, σ² and any draws, and return the edges' precisions draw by draw."""
-        shrinkage = None if self.feature_prior is None else self._column_weights()
-        self.pilot_ = fit_pilot(filled(units.scaled(self.data_)), self.graph_, shrinkage)
-        if self.method_ == "map":
-            is_pilot = self.prior == "horseshoe" and self.feature_prior in ("horseshoe", None)
-            steps = 0 if is_pilot and self.formulation == "calibrated" else EM_STEPS
-            mode = find_mode(self.problem(), self.graph_, steps)
-            self.idata_, self.centers_ = None, units.unscaled(mode.centers)
-            self.sigma2_ = mode.sigma2 * units.noise**2
-            return mode.edge_strength[None]
-        weighted = self.center_estimate == "weighted"
-        draws = sample(self.problem(), self.graph_, weighted, settings)
-        idata = as_idata(draws, self.data_, units, self._model_columns(), self.row_ids_)
-        self.centers_, self.center_draws_ = map(units.unscaled, (draws.centers, draws.last_centers))
-        self.sigma2_ = float(pooled(idata, "sigma2").mean())
-        self._set_posterior(idata, list(draws.scales))
-        return draws.edge_strength
+    def _fit_mode(self, units: Units) -> np.ndarray:
+        """Set the centres and σ², and return the edges' precisions as one draw."""
+        is_pilot = self.prior == "horseshoe" and self.feature_prior in ("horseshoe", None)
+        steps = 0 if is_pilot and self.formulation == "calibrated" else EM_STEPS
+        mode = find_mode(self.problem(), self.graph_, steps)
+        self.idata_, self.centers_ = None, units.unscaled(mode.centers)
+        self.sigma2_ = mode.sigma2 * units.noise**2
+        return mode.edge_strength[None]
+
+    def _sampling(self, placed: Placed | None = None) -> Sampling:
+        """Without ``placed`` the chains go on, and the clusters stay unless they rest on them."""
+        problem, units, weighted = self.problem(), self._units, self.center_estimate == "weighted"
+        if placed is None and self._shares_graph:
+            placed = self._placed(None if self.graph is None else self.graph_)
+
+        def summarise(idata: xr.DataTree, chains: Chains) -> None:
+            draws, (n, p) = self._scale_draws(), problem.X.shape
+            centers = chains.means["centers"].mean(axis=0)
+            if weighted:
+                centers = weighted_posterior_mean(problem, self.graph_, draws)
+            last = np.array([end.centers[:n, :p] for end in chains.positions])
+            self.centers_, self.center_draws_ = units.unscaled(centers), units.unscaled(last)
+            self.sigma2_ = float(pooled(idata, "sigma2").mean())
+            if placed is not None:
+                weights = np.asarray(problem.edges.weight, np.float32)
+                self._find_clusters(placed, draws["edge_precision"] * weights**2)
+
+        names = self._model_columns()
+        lay_out = partial(as_idata, values=self.data_, units=units, names=names, ids=self.row_ids_)
+        target, plan = centers_target(problem, self.graph_.n_edges, units, weighted)
+        return Sampling(target, plan, lay_out, summarise, self._results())
+
+    def _results(self) -> dict[str, Result]:
+        scales = ["sigma2", "edge_precision", "feature_precision"]
+        names = "clusters", "number of clusters", "selected columns"
+        results = dict.fromkeys(names, Result(scales if self._shares_graph else ()))
+        return results | {"centres": Result(scales, "other")}
+
+    def _suits_accelerator(self) -> bool:
+        return self.method != "map"
+
+    def _find_clusters(self, placed: Placed, strengths: np.ndarray) -> None:
+        request = self._request(self.n_clusters, self.method_ == "gibbs", strengths)
+        self._keep(find_clusters(placed, self._units.source, len(self.varying_), request))
 
     def _keep(self, clusters: Clusters) -> None:
         shares = clusters.memberships.mean(axis=0, dtype=float)

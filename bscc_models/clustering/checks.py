@@ -77,13 +77,21 @@ def bagged_checks(model: Any) -> list[Check]:
             "cluster, or look at another of resolutions_.",
             "fair" if own["recurrence"] >= _BARELY_RECURS else "poor",
         ),
-        Check("support of the closest rival", its_support, not close, advice),
+        Check(
+            "support of the closest rival",
+            its_support,
+            not close,
+            advice,
+            results=("number of clusters",),
+        ),
     ]
     chains = getattr(model, "diagnostics_", None)
     if chains is not None and not chains.converged and not model._shares_graph:
         advice = f"centers_ and σ² are rough; the clusters do not rest on them. {chains.advice}"
         r_hat = chains.table["r_hat"].max()
-        checks.append(Check("mixing of the centres", r_hat, False, advice, warned=True))
+        checks.append(
+            Check("mixing of the centres", r_hat, False, advice, warned=True, results=("centres",))
+        )
     return checks
 
 

@@ -1,50 +1,25 @@
 """The model's posterior on one graph: by the Gibbs sampler, or at its mode."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import xarray as xr
 
-from bscc_models.clustering.centers import weighted_posterior_mean
 from bscc_models.clustering.units import Units
-from bscc_models.graphs.graph import Graph
+from bscc_models.estimators.sampling import Plan
 from bscc_models.posterior.idata import to_datatree
 from bscc_models.validation import check_memory
 from samplers.clustering import ClusteringProblem, ConvexClusteringGibbs
 from samplers.clustering.kernel import sweep_costs
-from samplers.runner import run_chains
+from samplers.runner import Chains
+from samplers.runner.stretches import Target
 
 _QUICK_SWEEP, _SLOWEST_SWEEP = 1e7, 1e8  # nanoseconds, as sweep_costs estimates them
-_KEPT_VALUES = 6e6
+_KEPT_VALUES = 1.5e6  # a chain
 
 
-class Draws(NamedTuple):
-    """Scales as (chain, draw, ...), and the centres' estimate and last draws, in model units."""
-
-    scales: dict[str, np.ndarray]
-    stats: dict[str, np.ndarray]
-    edge_strength: np.ndarray  # (draw, n_edges), weights included
-    centers: np.ndarray
-    last_centers: np.ndarray
-
-
-def affordable(n: int, p: int, n_edges: int) -> tuple[str, dict[str, int]]:
-    """Return the method and the chain lengths that suit the cost of a sweep."""
+def affordable(n: int, p: int, n_edges: int) -> bool:
+    """Whether chains would take no more than a few minutes."""
     check_memory(400.0 * n_edges + 250.0 * n * p, "This table", "Cluster a sample of its rows.")
-    cost = min(sweep_costs(n, p, n_edges))
-    warmup, samples = (200, 1000) if cost <= _QUICK_SWEEP else (150, 400)
-    lengths = {"num_warmup": warmup, "num_samples": samples, "thinning": 1}
-    return "gibbs" if cost <= _SLOWEST_SWEEP else "map", lengths
-
-
-def thinned_to_fit(settings: dict[str, Any], per_draw: int, thinning: int | None) -> dict[str, Any]:
-    """Choose the thinning if none was given, and refuse draws that would not fit in memory."""
-    values = settings["num_chains"] * settings["num_samples"] * per_draw
-    most = max(settings["num_samples"] // 100, 1)
-    thinning = thinning or int(min(np.ceil(values / _KEPT_VALUES), most))
-    remedy = "Raise thinning, or use method='map'."
-    check_memory(20.0 * values / thinning, "Keeping every draw", remedy)
-    return {**settings, "thinning": thinning}
+    return min(sweep_costs(n, p, n_edges)) <= _SLOWEST_SWEEP
 
 
 def scale_sites(problem: ClusteringProblem) -> list[str]:
@@ -52,39 +27,45 @@ def scale_sites(problem: ClusteringProblem) -> list[str]:
     return ["sigma2", "edge_precision"] + ["feature_precision"] * (problem.features is not None)
 
 
-def sample(
-    problem: ClusteringProblem, graph: Graph, weighted: bool, settings: dict[str, Any]
-) -> Draws:
-    """Run the chains. The problem's edges may be padded beyond the graph's."""
-    names, real = scale_sites(problem), slice(graph.n_edges)
-    keep, cells = names + ["centers"] * weighted, tuple(map(slice, problem.X.shape))
-    chains = run_chains(
-        ConvexClusteringGibbs(), problem.padded(), keep=keep, average=["centers"], **settings
-    )
-    parts = {"sigma2": (), "edge_precision": (real,), "feature_precision": cells[1:]}
-    draws = {name: chains.draws[name][:, :, *parts.get(name, cells)] for name in keep}
-    centers = chains.means["centers"].mean(axis=0)[cells]
-    if weighted:
-        flat = {name: np.concatenate(each) for name, each in draws.items()}
-        centers = weighted_posterior_mean(problem, graph, flat)
-    scales = {"sigma2": draws["sigma2"]} | {k: draws[k].astype(np.float32) for k in names[1:]}
-    weights = np.asarray(problem.edges.weight[real], dtype=np.float32)
-    strength = np.concatenate(scales["edge_precision"]) * weights**2
-    last = np.array([end.centers[cells] for end in chains.positions])
-    return Draws(scales, chains.stats, strength, centers, last)
+def centers_target(
+    problem: ClusteringProblem, n_edges: int, units: Units, weighted: bool
+) -> tuple[Target, Plan]:
+    """State the chains. σ² is read on the user's scale, and the centres in the model's."""
+    keep, cells = scale_sites(problem) + ["centers"] * weighted, tuple(map(slice, problem.X.shape))
+    parts = {"edge_precision": (slice(n_edges),), "feature_precision": cells[1:], "centers": cells}
+
+    def read(chains: Chains) -> Chains:
+        draws = {
+            name: chains.draws[name][:, :, *parts[name]].astype(np.float32) for name in keep[1:]
+        }
+        return Chains(
+            {"sigma2": chains.draws["sigma2"] * units.noise**2, **draws},
+            {name: each * units.noise**2 for name, each in chains.stats.items()},
+            {"centers": chains.means["centers"][:, *cells]},
+            chains.positions,
+        )
+
+    n, p = problem.X.shape
+    cost = min(sweep_costs(n, p, n_edges))
+    warmup, least = (200, 1000) if cost <= _QUICK_SWEEP else (150, 400)
+    per_draw = n_edges + p + weighted * n * p
+    kept = int(np.clip(_KEPT_VALUES / per_draw, 100, 1000))
+    plan = Plan(warmup, 400, least, 1e-9 * cost + 3e-4, kept, 20.0 * per_draw)
+    return Target(ConvexClusteringGibbs(), problem.padded(), read, keep, ["centers"]), plan
 
 
 def as_idata(
-    draws: Draws, values: np.ndarray, units: Units, names: list[str], ids: np.ndarray
+    chains: Chains, values: np.ndarray, units: Units, names: list[str], ids: np.ndarray
 ) -> xr.DataTree:
-    """Lay the draws out for ArviZ, with σ² on the user's scale."""
+    """Lay the draws out for ArviZ."""
     return to_datatree(
-        {**draws.scales, "sigma2": draws.scales["sigma2"] * units.noise**2},
-        sample_stats={name: a * units.noise**2 for name, a in draws.stats.items()},
+        chains.draws,
+        sample_stats=chains.stats,
         observed_data={"X": units.expanded(values)},
         dims={
             "edge_precision": ["edge"],
             "feature_precision": ["feature"],
+            "centers": ["row", "feature"],
             "X": ["row", "feature"],
         },
         coords={"feature": names, "row": ids},

@@ -1,7 +1,7 @@
 """What all estimators share: checked input, saving, reports and diagnostics."""
 
+import copy
 import inspect
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -13,14 +13,25 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._wording import listing
-from bscc_models.errors import ConvergenceWarning, InputError, ModelWarning
+from bscc_models.errors import ConvergenceWarning, InputError, ModelWarning, warn
 from bscc_models.estimators.encoding import Encoding
+from bscc_models.estimators.sampling import (
+    Lengths,
+    Sampling,
+    pause,
+    sample,
+    sample_further,
+    watched_sites,
+)
 from bscc_models.inputs.frames import columns_of, to_pandas
 from bscc_models.inputs.ids import aligned_columns, written
-from bscc_models.posterior.diagnostics import diagnose, summarize
+from bscc_models.posterior.diagnostics import Diagnostics, diagnose, summarize
 from bscc_models.posterior.pointwise import Pointwise, log_likelihood, with_pointwise
-from bscc_models.posterior.verdict import Check, Verdict, tabulate, weigh
+from bscc_models.posterior.reliability import Result
+from bscc_models.posterior.verdict import Check, Verdict, rate_results, tabulate, weigh
 from bscc_models.validation import CheckedTable, check_integer, check_number, check_table
+from samplers.progress import showing_progress
+from samplers.runner.stretches import Stretches
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,7 +51,18 @@ class Estimator(BaseEstimator):
         """Whether to trust the fit: a ``level``, a ``headline`` and the ``reasons``."""
         check_is_fitted(self)
         has_draws = getattr(self, "idata_", None) is not None
-        return weigh(self._checks(), getattr(self, "diagnostics_", None), has_draws)
+        return weigh(
+            self._checks(), getattr(self, "diagnostics_", None), has_draws, self._results()
+        )
+
+    @property
+    def reliability_(self) -> pd.DataFrame:
+        """Which results can be used: each ``result`` with its ``status``, and the ``reason``.
+
+        "good" is sound, "fair" is usable with care, and "poor" is not to be relied on.
+        """
+        check_is_fitted(self)
+        return rate_results(self._results(), self._checks(), getattr(self, "diagnostics_", None))
 
     @property
     def checks_(self) -> pd.DataFrame:
@@ -66,6 +88,14 @@ class Estimator(BaseEstimator):
         """Return the family's checks, read from the fitted attributes. This must be cheap."""
         return []
 
+    def _results(self) -> dict[str, Result]:
+        """Return what the fit reports, by the names that ``reliability_`` gives."""
+        return {"estimates": Result(())}
+
+    def _suits_accelerator(self) -> bool:
+        """Whether a fit with these arguments may have use for a GPU."""
+        return False
+
     def _story(self) -> "Story":
         """Return the fit in words and pictures, for the report and the notebook's card."""
         raise NotImplementedError(f"A {type(self).__name__} has no report.")
@@ -74,7 +104,7 @@ class Estimator(BaseEstimator):
         """Warn of each check that the finished fit fails."""
         for check in self._checks():
             if not (check.passed or check.warned):
-                warnings.warn(check.advice, ModelWarning, stacklevel=3)
+                warn(check.advice, ModelWarning)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -126,6 +156,7 @@ class Estimator(BaseEstimator):
     def _forget_fit(self) -> None:
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
             delattr(self, name)
+        self.__dict__.pop("_chains", None)
 
     def _new_table(self, X: Any, *, allow_missing: bool = False) -> np.ndarray:
         """Check a table given after ``fit``. A data frame's columns are matched by name."""
@@ -168,8 +199,9 @@ class Estimator(BaseEstimator):
 class BayesianEstimator(Estimator):
     """The base of estimators that can sample a posterior.
 
-    A subclass's ``fit`` calls `_chain_settings` before any work and `_set_posterior` after it.
-    Its `_pointwise` serves `log_likelihood` and `to_arviz`.
+    A subclass's ``fit`` keeps its data and calls `_sample`, which runs the chains that `_sampling`
+    states. That reads only arguments and attributes, so that `sample_more` can do the same later.
+    `_pointwise` serves `log_likelihood` and `to_arviz`.
 
     Attributes
     ----------
@@ -177,6 +209,8 @@ class BayesianEstimator(Estimator):
         The draws, in ArviZ's layout.
     diagnostics_ : Diagnostics
         R-hat, effective sample sizes and the verdict on them.
+    num_samples_ : int
+        The sweeps that each chain has made after warm-up.
     seed_ : int
         The seed that repeats this fit, also when ``random_state`` was None.
     """
@@ -187,6 +221,31 @@ class BayesianEstimator(Estimator):
     thinning: Any
     random_state: Any
     progress_bar: bool
+    idata_: Any
+    diagnostics_: Diagnostics | None
+    seed_: int
+
+    def sample_more(self, num_samples: int | None = None) -> Self:
+        """Continue the chains, also after ``load``, and bring every result up to date.
+
+        Parameters
+        ----------
+        num_samples : int, optional
+            Further sweeps of each chain. The draws are then those of one run of the total length.
+            By default the run is doubled, and goes on until it is good enough.
+        """
+        self._draws()
+        if num_samples is not None:
+            check_integer("num_samples", num_samples)
+        if self.diagnostics_ is None:
+            raise InputError("A variational fit has no chains to continue. Try method='gibbs'.")
+        longer = copy.copy(self)  # so that an interruption leaves this fit whole
+        with showing_progress(self.progress_bar):
+            sampling, kept = longer._sampling(), getattr(self, "_chains", None)
+            arguments = self._lengths(), self.seed_, longer._draws_as_sampled(), kept, num_samples
+            longer._keep_chains(sampling, sample_further(sampling, *arguments))
+        self.__dict__.update(vars(longer))
+        return self._conclude()
 
     def summary(
         self, var_names: Sequence[str] | str | None = None, prob: float = 0.9
@@ -238,29 +297,37 @@ class BayesianEstimator(Estimator):
             raise InputError("This fit has no posterior draws. Try method='gibbs'.")
         return self.idata_
 
-    def _chain_settings(self, seed: int | None = None, **defaults: int) -> dict[str, Any]:
-        """Check the sampling arguments, set ``seed_``, and return ``run_chains``' keywords.
+    def _sampling(self) -> Sampling:
+        """State the posterior of the fitted data."""
+        raise NotImplementedError
 
-        ``defaults`` stand in for arguments that are None. A fit of several runs gives its ``seed``.
-        """
-        lowest = {"num_chains": 1, "num_warmup": 0, "num_samples": 1, "thinning": 1}
-        settings = {}
-        for name, low in lowest.items():
-            value = getattr(self, name)
-            value = defaults.get(name) if value is None else value
-            settings[name] = check_integer(name, value, low=low)
-        check_integer("thinning", settings["thinning"], high=settings["num_samples"])
-        self.seed_ = draw_seed(self.random_state) if seed is None else seed
-        return {**settings, "seed": self.seed_, "progress_bar": bool(self.progress_bar)}
+    def _draws_as_sampled(self) -> "xr.DataTree":
+        """Return the draws as the ``lay_out`` of `_sampling` gave them."""
+        return self.idata_
+
+    def _lengths(self) -> Lengths:
+        """Check the arguments on the chains' lengths."""
+        return Lengths(self.num_chains, self.num_warmup, self.num_samples, self.thinning).check()
+
+    def _sample(self, sampling: Sampling) -> None:
+        """Run the chains, and keep all that comes from them."""
+        with showing_progress(self.progress_bar):
+            self._keep_chains(sampling, sample(sampling, self._lengths(), self.seed_))
+
+    def _keep_chains(self, sampling: Sampling, stretches: Stretches) -> None:
+        self._chains, self.num_samples_ = pause(stretches), stretches.num_samples
+        self._set_posterior(sampling.lay_out(stretches.chains), watched_sites(sampling.results))
+        sampling.summarise(self.idata_, stretches.chains)
 
     def _set_posterior(self, idata: "xr.DataTree", watch: Sequence[str] | None = None) -> None:
         """Keep the draws, diagnose the variables in ``watch``, and warn if they have not mixed."""
-        self.idata_ = idata
-        self.diagnostics_ = diagnose(idata, watch)
-        if not self.diagnostics_.converged:
+        self.idata_, self.diagnostics_ = idata, diagnose(idata, watch)
+        self._warn_if_unmixed()
+
+    def _warn_if_unmixed(self) -> None:
+        if self.diagnostics_ is not None and not self.diagnostics_.converged:
             sentences = ["The chains have not mixed.", *self.diagnostics_.problems]
-            message = " ".join([*sentences, self.diagnostics_.advice])
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(" ".join([*sentences, self.diagnostics_.advice]), ConvergenceWarning)
 
 
 def draw_seed(random_state: Any) -> int:

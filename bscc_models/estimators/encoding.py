@@ -209,7 +209,7 @@ class Encoding(NamedTuple):
 def _reference(shares: dict[str, float], n_rows: int) -> str:
     """Return the first level that is not rare, or else the commonest; never that of the gaps."""
     real = {level: share for level, share in shares.items() if level != MISSING} or shares
-    least = min(max(RARE, 1.5 / n_rows), max(real.values()))
+    least = min(max(RARE, 1.5 / n_rows * (n_rows >= FEW_LEVELS)), max(real.values()))
     return next(level for level, share in real.items() if share >= least)
 
 

@@ -59,9 +59,9 @@ def read_rows(
     if exposure is not None and family != "poisson":
         raise InputError("exposure is for counts. Use family='poisson', or give sample_weight.")
     X = to_pandas(X)
-    if y is None or np.ndim(y := to_pandas(aligned(y, X))) == 0 or not len(y := _sized(y)):
+    y = to_pandas(aligned(y, X))
+    if not (n := _length(y if hasattr(y, "__len__") else np.asarray(y))):
         check_vector(y)
-    n = len(y)
     if (n_rows := _length(X)) not in (n, 0):
         raise InputError(f"X has {n_rows:,} rows and y has {n:,}; they must agree.")
     weights = row_amounts(sample_weight, X, "sample_weight", n)
@@ -119,10 +119,6 @@ def warn_if_binary(y: np.ndarray, remedy: str) -> None:
             f"y is only ever {values[0]:g} or {values[1]:g}, but is fitted as a measurement with "
             f"normal noise, so estimates and intervals can leave that range. {remedy}"
         )
-
-
-def _sized(values: Any) -> Any:
-    return values if hasattr(values, "__len__") else np.asarray(values)
 
 
 def _length(X: Any) -> int:

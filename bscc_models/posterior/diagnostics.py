@@ -14,6 +14,7 @@ from bscc_models.errors import InputError
 
 GOOD_R_HAT, GOOD_ESS = 1.01, 400
 POOR_R_HAT, POOR_ESS = 1.05, 100
+_SAFE_R_HAT, _SAFE_ESS = 1.03, 150  # a run that is judged often must not stop on a lucky look
 
 # A long vector is judged on this many evenly spaced entries, by the worst after the worst 5%:
 # among so many a few exceed any threshold by chance.
@@ -56,17 +57,19 @@ class Diagnostics(NamedTuple):
         }
 
 
-def diagnose(idata: xr.DataTree, var_names: Sequence[str] | None = None) -> Diagnostics:
+def diagnose(
+    idata: xr.DataTree, var_names: Sequence[str] | None = None, tails: bool = True
+) -> Diagnostics:
     """Compute rank-normalised split R-hat and effective sample sizes, and judge them.
 
     ``var_names`` defaults to every posterior variable except vectors of integers or booleans,
-    which are labels whose values mean nothing across draws.
+    which are labels whose values mean nothing across draws. Without ``tails``, ``ess_tail`` is NaN.
     """
     posterior = idata["posterior"].to_dataset()
     if var_names is None:
         var_names = [str(n) for n, v in posterior.items() if v.ndim == 2 or v.dtype.kind == "f"]
     rows = {
-        name: _judge(posterior[name].to_numpy())
+        name: _judge(posterior[name].to_numpy(), tails)
         for name in var_names
         if name in posterior and posterior[name].size
     }
@@ -75,10 +78,22 @@ def diagnose(idata: xr.DataTree, var_names: Sequence[str] | None = None) -> Diag
     n_draws = posterior.sizes["draw"]
     if n_draws < _FEWEST_DRAWS:
         problem = f"{n_draws} draws a chain are too few to judge."
-        return Diagnostics(table, [problem], "Raise num_samples to several hundred.")
+        return Diagnostics(
+            table, [problem], "Call sample_more(), or raise num_samples to several hundred."
+        )
     failed = table[table["status"].isin(["poor", "stuck"])]
     problems = [_problem(str(name), row) for name, row in failed.iterrows()]
     return Diagnostics(table, problems, _advice(failed) if problems else "")
+
+
+def shortfall(table: pd.DataFrame, good: bool) -> float:
+    """Return about how many times as long a run must be for all of a table to be good, or usable.
+
+    Both R-hat - 1 and the inverse of the effective draws fall in proportion to the length.
+    """
+    r_hat, ess = (GOOD_R_HAT, GOOD_ESS) if good else (_SAFE_R_HAT, _SAFE_ESS)
+    ratios = np.fmax((table["r_hat"] - 1) / (r_hat - 1), ess / table["ess_bulk"])
+    return float(np.max(ratios[table["status"] != "constant"].fillna(np.inf).to_numpy(), initial=0))
 
 
 def summarize(
@@ -105,7 +120,7 @@ def summarize(
         )
 
 
-def _judge(draws: np.ndarray) -> tuple[int, float, float, float, str]:
+def _judge(draws: np.ndarray, with_tails: bool = True) -> tuple[int, float, float, float, str]:
     """Return one row of the table for draws of shape (chain, draw, ...)."""
     from arviz_stats.base import array_stats
 
@@ -126,9 +141,10 @@ def _judge(draws: np.ndarray) -> tuple[int, float, float, float, str]:
         chains = series if series.shape[1] > 1 else series[..., : 2 * half].reshape(-1, 2, half)
         r_hats = np.nan_to_num(array_stats.rhat(chains), nan=1.0, posinf=np.inf)
         bulks = array_stats.ess(series, method="bulk")
-        tails = array_stats.ess(series, method="tail", prob=(0.05, 0.95))
+        tails = array_stats.ess(series, method="tail", prob=(0.05, 0.95)) if with_tails else bulks
     r_hat = float(np.quantile(r_hats, _SHARE, method="higher"))
     bulk, tail = (float(np.nanquantile(ess, 1 - _SHARE, method="lower")) for ess in (bulks, tails))
+    tail = tail if with_tails else np.nan
     if r_hat > POOR_R_HAT or bulk < POOR_ESS:
         return size, r_hat, bulk, tail, "poor"
     return size, r_hat, bulk, tail, "good" if r_hat <= GOOD_R_HAT and bulk >= GOOD_ESS else "fair"
@@ -147,9 +163,9 @@ def _problem(name: str, row: pd.Series) -> str:
 def _advice(failed: pd.DataFrame) -> str:
     if failed["r_hat"].max() > 1.2:
         return (
-            "The chains disagree. Raise num_warmup and num_samples, fourfold to begin with. If "
-            "they still disagree, the data support several answers, and the probabilities "
-            "reflect where the chains started."
+            "The chains disagree. Go on with sample_more(), or fit again with four times the "
+            "num_warmup. If they still disagree, the data support several answers, and the "
+            "probabilities reflect where the chains started."
         )
     factor = int(np.clip(np.ceil(2 * POOR_ESS / failed["ess_bulk"].min()), 2, 20))
-    return f"Raise num_samples about {factor}-fold, and thinning with it if memory is short."
+    return f"The run needs to be about {factor} times as long. sample_more() continues it."

@@ -1,12 +1,14 @@
 """The checks of a fit, and the one verdict that weighs them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 import pandas as pd
 
+from bscc_models._wording import listing
 from bscc_models.posterior.diagnostics import GOOD_ESS, GOOD_R_HAT, Diagnostics
+from bscc_models.posterior.reliability import Result, mixing_of, worst
 
 
 class Check(NamedTuple):
@@ -24,6 +26,8 @@ class Check(NamedTuple):
         The best verdict that a fit can have if the check fails.
     warned : bool
         Whether the step that found the fault has issued a ``ConvergenceWarning`` for it.
+    results : tuple of str
+        The results in ``reliability_`` that a failure bears on; by default all.
     """
 
     name: str
@@ -32,6 +36,7 @@ class Check(NamedTuple):
     advice: str
     level: str = "fair"
     warned: bool = False
+    results: tuple[str, ...] = ()
 
 
 class Verdict(NamedTuple):
@@ -43,17 +48,33 @@ class Verdict(NamedTuple):
 
 
 def weigh(
-    checks: Sequence[Check], diagnostics: Diagnostics | None, has_draws: bool = False
+    checks: Sequence[Check],
+    diagnostics: Diagnostics | None,
+    has_draws: bool = False,
+    results: Mapping[str, Result] | None = None,
 ) -> Verdict:
     """Return the verdict on a family's checks and, if there were chains, on their mixing.
 
-    Draws without diagnostics are those of a variational fit.
+    Draws without diagnostics are those of a variational fit. Without ``results``, every variable
+    that was diagnosed counts as a main one.
     """
     failed = sorted((c for c in checks if not c.passed), key=lambda check: check.level != "poor")
     reasons = [check.advice for check in failed]
     if diagnostics is not None and not diagnostics.converged:
         reasons = [*diagnostics.problems, diagnostics.advice, *reasons]
-        return Verdict("poor", "Do not rely on this yet: the chains have not mixed.", reasons)
+        mixing = mixing_of(results or {}, diagnostics)
+        unmixed = mixing.index[mixing["status"] == "poor"]
+        if not results or any(results[name].role == "main" for name in unmixed):
+            return Verdict("poor", "Do not rely on this yet: the chains have not mixed.", reasons)
+        if failed and failed[0].level == "poor":
+            return Verdict("poor", "Do not rely on this.", reasons)
+        usable, unusable = (
+            _the(name for name in names if results[name].role != "nuisance")
+            for names in (mixing.index.drop(unmixed), unmixed)
+        )
+        care = " with care" * bool(failed)
+        rest = f"but not yet {unusable}" if unusable else f"though {_the(unmixed)} has not mixed"
+        return Verdict("fair", f"Use {usable}{care}, {rest}.", reasons)
     reasons.append(_account(diagnostics, has_draws))
     if not failed:
         return Verdict("good", "The checks found no problem.", reasons)
@@ -71,6 +92,24 @@ def tabulate(checks: Sequence[Check], diagnostics: Diagnostics | None) -> pd.Dat
     rows = [(c.name, c.value, c.passed, "" if c.passed else c.advice) for c in checks]
     types = {"check": str, "value": float, "passed": bool, "advice": str}
     return pd.DataFrame(rows, columns=list(types)).astype(types)
+
+
+def rate_results(
+    results: Mapping[str, Result], checks: Sequence[Check], diagnostics: Diagnostics | None
+) -> pd.DataFrame:
+    """Return a row for each result: the worse of its mixing and of the checks that bear on it."""
+    table = mixing_of(results, diagnostics)
+    slow = {"good": [], "fair": ["few effective draws"], "poor": ["the chains have not mixed"]}
+    statuses, reasons = [], []
+    for name, status in table["status"].items():
+        failed = [c for c in checks if not c.passed and (not c.results or name in c.results)]
+        statuses.append(worst(status, *(check.level for check in failed)))
+        reasons.append("; ".join([*slow[status], *(f"check: {c.name}" for c in failed)]))
+    return table.assign(status=statuses, reason=reasons).rename_axis("result").reset_index()
+
+
+def _the(names: Iterable[str]) -> str:
+    return listing([f"the {name}" for name in names], 9, quote=False)
 
 
 def solver_check(model: Any) -> Check:
@@ -96,7 +135,7 @@ def _account(diagnostics: Diagnostics | None, has_draws: bool) -> str:
     )
     if (table["status"] == "fair").any():
         account += (
-            " That is enough for the estimates. For steadier intervals, raise num_samples "
+            " That is enough for the estimates. For steadier intervals, call sample_more() "
             f"until these reach {GOOD_R_HAT} and {GOOD_ESS}."
         )
     return account

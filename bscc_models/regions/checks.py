@@ -6,7 +6,7 @@ import numpy as np
 
 from bscc_models._wording import counted
 from bscc_models.posterior.idata import pooled
-from bscc_models.posterior.small_values import SMALL_VALUES, small_values_check
+from bscc_models.posterior.small_values import small_values_check
 from bscc_models.posterior.verdict import Check
 from bscc_models.regions.misfit import fails
 from samplers.tloho.kernel import MOST_CLUSTERS
@@ -112,11 +112,11 @@ def fit_checks(model: Any) -> list[Check]:
     """Ask whether data from the fitted model would look like the real ones."""
     hierarchy = getattr(model, "hierarchy_", "regression")
     has_borders = model.n_clusters_ > model.graph_.components().max() + 1
-    checks, statistics = [], dict(model.fit_statistics_)
-    if absent := statistics.pop(SMALL_VALUES, None):
+    checks = []
+    if absent := getattr(model, "_absent_values", None):
         n_missing = int(np.isnan(model.y_fit_).sum())
         checks.append(small_values_check(absent, n_missing, model.family != "gaussian"))
-    for name, (size, score) in statistics.items():
+    for name, (size, score) in model.fit_statistics_.items():
         fault, *remedies = _FAULTS[name]
         remedy = remedies[hierarchy != "paper"]
         if hierarchy == "regression":

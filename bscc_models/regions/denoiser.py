@@ -6,20 +6,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bscc_models.estimators.base import draw_seed
+from bscc_models.estimators.sampling import Sampling
 from bscc_models.posterior.idata import per_draw, pooled
 from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.posterior.pointwise import Pointwise
-from bscc_models.posterior.small_values import SMALL_VALUES
+from bscc_models.posterior.reliability import Result
 from bscc_models.regions.change_points import change_points
 from bscc_models.regions.grouping import group_regions
-from bscc_models.regions.hierarchies import ROUTES, Denoised, arrange, sample_suitable, with_noise
+from bscc_models.regions.hierarchies import ROUTES, Denoised, arrange, choose_hierarchy, with_noise
 from bscc_models.regions.laws import inverse_link
 from bscc_models.regions.node_posterior import NodeReader
 from bscc_models.regions.observed import Signal, chain_order, choose_baseline, read_signal, varying
-from bscc_models.regions.summaries import name_draws, summarize_regions, watch_nodes
+from bscc_models.regions.route import Observations, Settings
+from bscc_models.regions.summaries import name_draws, watch_nodes
 from bscc_models.regions.tloho import TLoHo
 from bscc_models.validation import check_number
 from samplers.progress import showing_progress
+from samplers.runner import Chains
 from samplers.scales import ScalePrior
 
 
@@ -190,26 +194,59 @@ class TLoHoDenoiser(TLoHo):
     def _fit_once(self, *data: Any) -> None:
         signal = read_signal(data[0], data[1], data[2], self.graph, self.family)
         baseline = choose_baseline(signal, self.family, self.baseline)
-        observations, places = arrange(signal, self.family, baseline)
         self._forget_fit()
-        settings = self._settings(observations.graph)
-        settings = with_noise(settings, observations, self.noise, self.period, self.baseline)
-        hierarchy, sampled = sample_suitable(observations, settings)
-        idata = name_draws(sampled, _axis_labels(signal, places), observations.y, "node")
-        fit = Denoised(hierarchy, idata, observations, places)
-        statistics, idata = fit.statistics(self.seed_), fit.in_input_order()
-        if self.family != "gaussian" or np.isnan(signal.y).any():
-            statistics[SMALL_VALUES] = fit.absent_values(self.seed_)
-        watch_nodes(idata, lambda nodes: fit.levels(nodes) - observations.reference)
-
         self._keep_data(signal)
-        self._set(baseline=baseline, idata=idata, hierarchy=hierarchy, fit_statistics=statistics)
-        self._set(**summarize_regions(idata, signal.graph, self.partition_loss)._asdict())
-        self._set(outliers=sampled.outliers[fit.restoring], allowances=list(sampled.features))
-        self._set(noise="correlated" if sampled.correlated else "independent")
-        self._set(watched=[*dict.fromkeys([*sampled.watch, "covariate_coef"])])
-        self._set_estimates(fit)
-        self._judge()
+        self.baseline_, self.seed_ = baseline, draw_seed(self.random_state)
+        observations, _ = self._observations()
+        settings = self._noise_settings(observations)
+        self.hierarchy_ = choose_hierarchy(observations, settings, self.seed_)
+        self._sample(self._sampling(settings))
+
+    def _noise_settings(self, data: Observations) -> Settings:
+        return with_noise(self._settings(data.graph), data, self.noise, self.period, self.baseline)
+
+    def _sampling(self, settings: Settings | None = None) -> Sampling:
+        data, places = self._observations()
+        stated = ROUTES[self.hierarchy_].state(data, settings or self._noise_settings(data))
+        self.watched_ = [*stated.watch, "covariate_coef"]
+        labels = _axis_labels(self._signal(), places)
+
+        def lay_out(chains: Chains) -> xr.DataTree:
+            fit = Denoised(
+                self.hierarchy_, name_draws(stated, chains, labels, data.y, "node"), data, places
+            )
+            idata = fit.in_input_order()
+            watch_nodes(idata, lambda nodes: fit.levels(nodes) - data.reference)
+            return idata
+
+        def summarise(idata: xr.DataTree, chains: Chains) -> None:
+            fit, found = (
+                Denoised.of(self.hierarchy_, idata, data, places),
+                stated.find(chains.draws),
+            )
+            self.fit_statistics_, self._absent_values = fit.statistics(self.seed_), list[float]()
+            if self.family != "gaussian" or np.isnan(data.y).any():
+                self._absent_values = fit.absent_values(self.seed_)
+            self.outliers_, self.allowances_ = found.outliers[fit.restoring], list(found.features)
+            self.noise_ = "correlated" if found.correlated else "independent"
+            self._keep_regions()
+            self._set_estimates(fit)
+
+        return Sampling(
+            stated.target, stated.plan, lay_out, summarise, self._results(), stated.scout
+        )
+
+    def _results(self) -> dict[str, Result]:
+        main = {"signal": Result(["node_value"])}
+        if self.covariates_fit_.size:
+            main["covariate effects"] = Result(["covariate_coef"])
+        return self._results_beside(main)
+
+    def _suits_accelerator(self) -> bool:
+        return self.noise == "independent" and self.algorithm == "informed" and self.period is None
+
+    def _draws_as_sampled(self) -> xr.DataTree:
+        return self._denoised().idata
 
     def _keep_data(self, signal: Signal) -> None:
         self._set(y_fit=signal.y, exposure=signal.exposure, graph=signal.graph, row_ids=signal.ids)
@@ -227,9 +264,14 @@ class TLoHoDenoiser(TLoHo):
     def _denoised(self) -> Denoised:
         """Return the fit as its hierarchy reads it."""
         idata = self._draws()
+        return Denoised.of(self.hierarchy_, idata, *self._observations())
+
+    def _signal(self) -> Signal:
         data = self.y_fit_, self.exposure_, self.graph_, self.row_ids_, self.covariates_fit_
-        signal = Signal(*data, self.covariate_names_, None)
-        return Denoised.of(self.hierarchy_, idata, *arrange(signal, self.family, self.baseline_))
+        return Signal(*data, self.covariate_names_, getattr(self, "channel_names_", None))
+
+    def _observations(self) -> tuple[Observations, np.ndarray | None]:
+        return arrange(self._signal(), self.family, self.baseline_)
 
     def _node_reader(self) -> NodeReader:
         fit = self._denoised()

@@ -8,16 +8,16 @@ import xarray as xr
 from bscc_models._arrays import evenly_spaced
 from bscc_models.errors import InputError
 from bscc_models.graphs.graph import Graph
-from bscc_models.posterior.diagnostics import diagnose
 from bscc_models.posterior.idata import pooled
 from bscc_models.posterior.small_values import absent_below
 from bscc_models.regions import maps, paper, series, signals
 from bscc_models.regions.laws import inverse_link, link
 from bscc_models.regions.misfit import CHECKED_DRAWS, Statistics, fails, signal_statistics
 from bscc_models.regions.observed import Signal, chain_order, varying
-from bscc_models.regions.route import Observations, Route, Sampled, Settings
-from bscc_models.regions.summaries import name_draws, watch_nodes
+from bscc_models.regions.route import Observations, Route, Settings
+from bscc_models.regions.summaries import name_draws
 from bscc_models.validation import check_choice, check_number
+from samplers.runner.stretches import Stretches
 
 ROUTES: dict[str, Route] = {"paper": paper, "maps": maps, "series": series, "signals": signals}
 NOISES = ("auto", "independent", "correlated")
@@ -59,15 +59,6 @@ def with_noise(
         noise = "independent"
     is_fixed = not isinstance(baseline, str)
     return settings._replace(noise=noise, period=period, fixed_baseline=is_fixed)
-
-
-def sample_suitable(data: Observations, settings: Settings) -> tuple[str, Sampled]:
-    """Sample the simplest hierarchy that allows for what the data may hold; return its name too."""
-    name = _choose(data, settings)
-    sampled = ROUTES[name].sample(data, settings)
-    if sampled.run_on is not None and not _has_mixed(name, sampled, data):
-        sampled = sampled.run_on()
-    return name, sampled
 
 
 class Denoised(NamedTuple):
@@ -150,7 +141,8 @@ class Denoised(NamedTuple):
         return parts | {"regions": parts["regions"] + self.data.reference}
 
 
-def _choose(data: Observations, settings: Settings) -> str:
+def choose_hierarchy(data: Observations, settings: Settings, seed: int) -> str:
+    """Name the simplest hierarchy that allows for what the data may hold."""
     is_plain = not _has_more(data, settings.period)
     is_tiny = settings.noise == "auto" and np.sum(~np.isnan(data.y)) < _FEWEST
     if is_plain and (is_tiny or settings.noise == "independent"):
@@ -162,15 +154,7 @@ def _choose(data: Observations, settings: Settings) -> str:
     if data.y.ndim > 1:
         return "signals"
     is_large = is_plain and settings.noise == "auto" and len(data.y) > _LARGE
-    return "paper" if is_large and _passes_trial(data, settings) else "maps"
-
-
-def _has_mixed(hierarchy: str, sampled: Sampled, data: Observations) -> bool:
-    """Judge the chains as the estimator will."""
-    fit = Denoised(hierarchy, name_draws(sampled, {}, data.y, "node"), data)
-    watch_nodes(fit.idata, fit.levels)
-    watched = ["n_clusters", "node_value", "covariate_coef", *sampled.watch]
-    return diagnose(fit.idata, watched).converged
+    return "paper" if is_large and _passes_trial(data, settings, seed) else "maps"
 
 
 def _has_more(data: Observations, period: float | None) -> bool:
@@ -178,16 +162,15 @@ def _has_more(data: Observations, period: float | None) -> bool:
     return data.y.ndim > 1 or data.covariates.size > 0 or period is not None
 
 
-def _passes_trial(data: Observations, settings: Settings) -> bool:
+def _passes_trial(data: Observations, settings: Settings, seed: int) -> bool:
     """Return whether a short chain of the paper's model passes every check."""
-    run = settings.chains(num_warmup=0, num_samples=1, thinning=1) | _TRIAL
     room = len(data.y) // _NODES_A_REGION + int(data.graph.components().max())
-    trial = settings._replace(chains=lambda **_: run, max_clusters=min(settings.max_clusters, room))
-    sampled = paper.sample(data, trial)
-    if sampled.stats["capacity_reached"].any():
+    stated = paper.state(data, settings._replace(max_clusters=min(settings.max_clusters, room)))
+    chains = Stretches.begin(stated.target, seed=seed, **_TRIAL).chains
+    if chains.stats["capacity_reached"].any():
         return False
-    fit = Denoised("paper", name_draws(sampled, {}, data.y, "node"), data)
-    return not any(fails(name, *found) for name, found in fit.statistics(run["seed"]).items())
+    fit = Denoised("paper", name_draws(stated, chains, {}, data.y, "node"), data)
+    return not any(fails(name, *found) for name, found in fit.statistics(seed).items())
 
 
 def _reordered(idata: xr.DataTree, order: np.ndarray) -> xr.DataTree:

@@ -1,5 +1,6 @@
 """The denoiser's hierarchy for one signal on any graph: regions among noise as it comes."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,22 +9,23 @@ from numpy.polynomial import Chebyshev
 from scipy import sparse
 from scipy.special import logsumexp
 
+from bscc_models.estimators.sampling import Plan
 from bscc_models.graphs.harmonics import unit_laplacian
 from bscc_models.models.maps import map_model
 from bscc_models.posterior.idata import pooled
 from bscc_models.regions.laws import link, log_density, normal_scores, observation_law
 from bscc_models.regions.map_problem import Prepared, prepare, stray_law, stray_rates
-from bscc_models.regions.route import Observations, Parts, Sampled, Settings
-from bscc_models.regions.sampling import capacities, check_room, continued, trimmed
+from bscc_models.regions.route import Findings, Observations, Parts, Settings, Stated
+from bscc_models.regions.sampling import capacities, trimmed
 from bscc_models.regions.summaries import region_draws
 from samplers.maps import MapKernel
-from samplers.runner import Chains, run_chains
+from samplers.runner import Chains
+from samplers.runner.stretches import Target
 
 _KEPT_DRAWS = 500  # a chain
 _KEPT_ENTRIES = 1e7  # a chain's draws × nodes
 _SMALL = 1024  # nodes, up to which chains start with less room
-_LARGE = 10_000  # nodes, above which chains are short and do not go on
-_LONGER = 3
+_LARGE = 10_000  # nodes, above which chains are short
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _NEWTON_STEPS = 8
 _ROOT_DEGREE = 40
@@ -37,31 +39,32 @@ class _Nodes(NamedTuple):
     outlier_share: np.ndarray
 
 
-def sample(data: Observations, settings: Settings) -> Sampled:
-    """Run the chains."""
+def state(data: Observations, settings: Settings) -> Stated:
+    """State the posterior."""
     prepared, n_nodes = prepare(data, settings), len(data.y)
-    problem, lengths = prepared.problem, _run_length(n_nodes)
-    capacity, most = capacities(48 if n_nodes <= _SMALL else 80, problem.graph, settings)
-    run = settings.chains(**lengths)
-    check_room(run, n_nodes, 20 * n_nodes + 32 * capacity)
-    chains = run_chains(MapKernel(map_model, capacity, most), problem, **run)
-    sampled = _read(chains, prepared, data, settings.period, run["seed"])
-    if n_nodes > _LARGE or (more := continued(chains, lengths, _LONGER, settings)) is None:
-        return sampled
-    kernel = MapKernel(map_model, chains.positions[0].clusters.capacity, most)
-    return sampled._replace(
-        run_on=lambda: _read(
-            run_chains(kernel, problem, **more), prepared, data, settings.period, more["seed"]
-        )
+    capacity, most = capacities(48 if n_nodes <= _SMALL else 80, prepared.problem.graph, settings)
+
+    def read(chains: Chains) -> Chains:
+        draws = _on_users_scale(trimmed(chains.draws, n_nodes), prepared, data)
+        if data.family != "gaussian":
+            draws["outlier_shift"] = _outlier_shifts(draws, prepared.basis, data)
+        return chains._replace(draws=draws)
+
+    kept = int(np.clip(_KEPT_ENTRIES // n_nodes, 50, _KEPT_DRAWS))
+    seconds = (4e-4 + 2e-6 * n_nodes) * (1 if data.family == "gaussian" else 1.5)
+    least = 1000 if n_nodes <= _LARGE else 500
+    dims = {name: ["node"] for name in ("noise", "outlier", "outlier_shift")}
+    return Stated(
+        Target(MapKernel(map_model, capacity, most), prepared.problem, read),
+        Plan(300, 500, least, seconds, kept, 20 * n_nodes + 32 * capacity),
+        {"basis": prepared.basis, "stray": np.array(prepared.stray)},
+        {**dims, "basis": ["node", "harmonic"], "background_coef": ["harmonic"]},
+        partial(_findings, data, settings.period),
+        ("sigma2",) if data.family == "gaussian" else (),
     )
 
 
-def _read(
-    chains: Chains, prepared: Prepared, data: Observations, period: float | None, seed: int
-) -> Sampled:
-    draws = _on_users_scale(trimmed(chains.draws, len(data.y)), prepared, data)
-    if data.family != "gaussian":
-        draws["outlier_shift"] = _outlier_shifts(draws, prepared.basis, data, seed)
+def _findings(data: Observations, period: float | None, draws: dict[str, np.ndarray]) -> Findings:
     noisy, outliers = draws["sigma2"] > 0, draws["outlier"].mean(axis=(0, 1))
     correlated = bool(np.mean(noisy & (draws["correlation"] > 0)) > 0.5)
     found = {
@@ -71,17 +74,7 @@ def _read(
         "noise that is correlated along the graph": correlated,
         "outliers": outliers.max() > 0.9,
     }
-    dims = {name: ["node"] for name in ("noise", "outlier", "outlier_shift")}
-    return Sampled(
-        draws,
-        chains.stats,
-        {"basis": prepared.basis, "stray": np.array(prepared.stray)},
-        {**dims, "basis": ["node", "harmonic"], "background_coef": ["harmonic"]},
-        outliers,
-        tuple(name for name, is_found in found.items() if is_found),
-        correlated,
-        ("sigma2",) if data.family == "gaussian" else (),
-    )
+    return Findings(outliers, tuple(name for name, holds in found.items() if holds), correlated)
 
 
 def parts(idata: xr.DataTree, nodes: slice | np.ndarray) -> Parts:
@@ -136,13 +129,6 @@ def scores(
     return np.where(outlier | np.isnan(data.y), np.nan, white)
 
 
-def _run_length(n_nodes: int) -> dict[str, int]:
-    """Return default lengths: large maps get fewer sweeps, and keep fewer of them."""
-    sweeps = 1000 if n_nodes <= _LARGE else 500
-    kept = np.clip(_KEPT_ENTRIES // n_nodes, 50, _KEPT_DRAWS)
-    return {"num_warmup": 300, "num_samples": sweeps, "thinning": int(sweeps // kept)}
-
-
 def _on_users_scale(
     draws: dict[str, np.ndarray], prepared: Prepared, data: Observations
 ) -> dict[str, np.ndarray]:
@@ -163,17 +149,24 @@ def _on_users_scale(
 
 
 def _outlier_shifts(
-    draws: dict[str, np.ndarray], basis: np.ndarray, data: Observations, seed: int
+    draws: dict[str, np.ndarray], basis: np.ndarray, data: Observations
 ) -> np.ndarray:
-    """Draw the outlying counts' own rates, and return how far each is from its node's level."""
+    """Draw the outlying counts' own rates, and return how far each is from its node's level.
+
+    The last digits of a draw's τ seed its rates, so they are the same however the run is divided.
+    """
     chain, draw, node = where = np.nonzero(draws["outlier"])
     (a, b), y, exposure = stray_rates(data), data.y[node], data.exposure[node]
-    rng = np.random.default_rng(seed)
-    own = np.log(np.maximum(rng.gamma(a + y), 1e-300))
-    if data.family == "poisson":
-        own -= np.log(b + exposure)
-    else:
-        own -= np.log(np.maximum(rng.gamma(b + exposure - y), 1e-300))
+    shapes = np.column_stack([a + y, b + np.maximum(exposure - y, 0)])
+    has_some = draws["outlier"].any(axis=2)
+    ends = np.cumsum(draws["outlier"].sum(axis=2)[has_some])
+    seeds = draws["tau"][has_some].astype(np.float32).view(np.uint32)
+    parts = (
+        np.random.default_rng(s).gamma(each)
+        for s, each in zip(seeds, np.split(shapes, ends), strict=False)
+    )
+    own, other = np.log(np.maximum(np.vstack([shapes[:0], *parts]), 1e-300)).T
+    own -= np.log(b + exposure) if data.family == "poisson" else other
     own -= data.reference + draws["cluster_value"][chain, draw, draws["labels"][where]]
     for name, columns in (("background_coef", basis), ("covariate_coef", data.covariates)):
         if name in draws:

@@ -10,7 +10,7 @@ from scipy.stats import norm
 from sklearn.base import RegressorMixin
 
 from bscc_models._arrays import evenly_spaced
-from bscc_models.estimators.base import BayesianEstimator
+from bscc_models.estimators.base import BayesianEstimator, draw_seed
 from bscc_models.estimators.groups import error_correlation, independence
 from bscc_models.estimators.novelty import warn_of_novel_rows
 from bscc_models.estimators.rows import read_linear_rows
@@ -156,22 +156,21 @@ class LinearPosterior(ScoreById, RegressorMixin, NodePosterior):
         """Check the data, forget any earlier fit, and keep the rows with their names and units."""
         self.X_fit_ = self._fit_table(X, min_rows=2).values
         self.y_fit_, self.groups_ = read_linear_rows(X, self.X_fit_, y, groups)
-        self.group_correlation_ = 0.0
+        self.group_correlation_, self.seed_ = 0.0, draw_seed(self.random_state)
 
-    def _design(self, pilot: Callable[[Design], np.ndarray]) -> Design:
-        """Scale the data, and weigh the rows of units by what they are worth.
+    def _design(self) -> Design:
+        """Scale the data, and weigh the rows of units by what they are worth."""
+        options = self.fit_intercept, self.standardize, self._independence()
+        return scale_design(self.X_fit_, self.y_fit_, *options)
 
-        ``pilot`` returns draws of the rows' errors from a short chain, which counts a unit once.
+    def _discount(self, pilot: Callable[[Design], np.ndarray]) -> None:
+        """Find the correlation within units, from a short chain that counts each once.
+
+        ``pilot`` returns that chain's draws of the rows' errors.
         """
-
-        def scaled() -> Design:
-            options = self.fit_intercept, self.standardize, self._independence()
-            return scale_design(self.X_fit_, self.y_fit_, *options)
-
         if self.groups_ is not None:
             self.group_correlation_ = 1.0
-            self.group_correlation_ = error_correlation(pilot(scaled()), self.groups_)
-        return scaled()
+            self.group_correlation_ = error_correlation(pilot(self._design()), self.groups_)
 
     def _independence(self) -> np.ndarray | None:
         """Return the share of an independent row that each row is worth, if they have units."""

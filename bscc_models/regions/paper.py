@@ -8,30 +8,36 @@ import xarray as xr
 
 from bscc_models.posterior.idata import pooled
 from bscc_models.regions.laws import count_baseline, log_density, normal_scores, observation_law
-from bscc_models.regions.route import Observations, Parts, Sampled, Settings
-from bscc_models.regions.sampling import sample_regions
+from bscc_models.regions.route import Observations, Parts, Settings, Stated
+from bscc_models.regions.sampling import state_regions
 from bscc_models.regions.spread import spread_of
 from bscc_models.regions.summaries import region_draws
+from samplers.runner import Chains
 from samplers.tloho import BinomialCounts, GaussianMeans, PoissonCounts
 from samplers.tloho.denoising import NodeData
 
 _BASELINE_DEVIATION = 10.0  # of measurements, in their robust standard deviations
 
 
-def sample(data: Observations, settings: Settings) -> Sampled:
-    """Run the chains."""
+def state(data: Observations, settings: Settings) -> Stated:
+    """State the posterior."""
     # The paper shrinks measurements towards 0, which means something if they reach that far.
     at_zero = data.family == "gaussian" and data.reference == 0
     is_fixed = settings.fixed_baseline or (at_zero and np.nanmin(data.y) <= 0 <= np.nanmax(data.y))
     likelihood, centre, units = _likelihood(data, is_fixed)
-    draws, stats, *_ = sample_regions(likelihood, units, data.graph, settings)
-    if is_fixed:
-        draws.pop("intercept", None)
-    else:
-        draws["intercept"] += centre
-        active = np.arange(draws["cluster_value"].shape[-1]) < draws["n_clusters"][..., None]
-        draws["cluster_value"] += active * (draws["intercept"][..., None] - data.reference)
-    return Sampled(draws, stats, {}, {}, np.zeros(len(data.y)), watch=("sigma2", "tau"))
+    stated = state_regions(likelihood, units, data.graph, settings)
+
+    def read(chains: Chains) -> Chains:
+        draws = (chains := stated.target.read(chains)).draws
+        if is_fixed:
+            draws.pop("intercept", None)
+        else:
+            draws["intercept"] += centre
+            active = np.arange(draws["cluster_value"].shape[-1]) < draws["n_clusters"][..., None]
+            draws["cluster_value"] += active * (draws["intercept"][..., None] - data.reference)
+        return chains
+
+    return stated._replace(target=stated.target._replace(read=read))
 
 
 def parts(idata: xr.DataTree, nodes: slice | np.ndarray) -> Parts:

@@ -8,17 +8,20 @@ import numpy as np
 import xarray as xr
 
 from bscc_models.errors import InputWarning
+from bscc_models.estimators.sampling import Sampling
 from bscc_models.graphs.convert import graph_or_chain
-from bscc_models.graphs.graph import Graph
 from bscc_models.inputs.frames import columns_of
+from bscc_models.posterior.reliability import Result
 from bscc_models.regions.checks import medians_advice
 from bscc_models.regions.misfit import regression_statistics
 from bscc_models.regions.node_posterior import LinearPosterior, NodeReader
 from bscc_models.regions.observed import Design
-from bscc_models.regions.route import Sampled, Settings
-from bscc_models.regions.sampling import sample_regions
-from bscc_models.regions.summaries import name_draws, region_draws, summarize_regions, watch_nodes
+from bscc_models.regions.route import Settings, Stated
+from bscc_models.regions.sampling import state_regions
+from bscc_models.regions.summaries import name_draws, region_draws, watch_nodes
 from bscc_models.regions.tloho import TLoHo
+from samplers.runner import Chains
+from samplers.runner.stretches import Stretches
 from samplers.scales import ScalePrior
 from samplers.tloho import Regression
 
@@ -111,33 +114,49 @@ class TLoHoRegressor(LinearPosterior, TLoHo):
 
     def _fit_once(self, *data: Any) -> None:
         self._read(*data)
-        graph = graph_or_chain(self.graph, self.n_features_in_, columns_of(data[0]))
-        settings = self._settings(graph)
-        design = self._design(partial(self._pilot_errors, graph, settings))
-        idata = self._sample(design, graph, settings)
-        watch_nodes(idata, partial(region_draws, idata))
-        self._set(graph=graph, column_scales=design.column_scales, idata=idata)
-        self._set(**summarize_regions(idata, graph, self.partition_loss)._asdict())
-        self._set_coefficients("median")
-        if self.groups_ is not None:  # the checks need independent rows
-            first = np.sort(np.unique(self.groups_, return_index=True)[1])
-            design = design._replace(X=design.X[first], y=design.y[first])
-        self._set(
-            fit_statistics=regression_statistics(idata, design, graph), watched=["sigma2", "tau"]
-        )
-        self._judge()
+        self.graph_ = graph_or_chain(self.graph, self.n_features_in_, columns_of(data[0]))
+        self.watched_, settings = ["sigma2", "tau"], self._settings(self.graph_)
+        self._discount(partial(self._pilot_errors, settings))
+        self._sample(self._sampling(settings))
 
-    def _sample(self, design: Design, graph: Graph, settings: Settings) -> xr.DataTree:
+    def _sampling(self, settings: Settings | None = None) -> Sampling:
+        design = self._design()
+        stated = self._state(design, settings or self._settings(self.graph_))
+        coords = {"node": self._feature_names(), "row": self.row_ids_}
+
+        def lay_out(chains: Chains) -> xr.DataTree:
+            idata = name_draws(stated, chains, coords, self.y_fit_, "row")
+            watch_nodes(idata, partial(region_draws, idata))
+            return idata
+
+        def summarise(idata: xr.DataTree, chains: Chains) -> None:
+            self.column_scales_ = design.column_scales
+            self._keep_regions()
+            self._set_coefficients("median")
+            rows: Any = slice(None)
+            if self.groups_ is not None:  # the checks need independent rows
+                rows = np.sort(np.unique(self.groups_, return_index=True)[1])
+            some = design._replace(X=design.X[rows], y=design.y[rows])
+            self.fit_statistics_ = regression_statistics(idata, some, self.graph_)
+
+        return Sampling(stated.target, stated.plan, lay_out, summarise, self._results())
+
+    def _state(self, design: Design, settings: Settings) -> Stated:
         units = {"cluster_value": design.unit, "intercept": design.unit, "sigma2": design.unit**2}
         regression = Regression.of(design.X, design.y, self.fit_intercept, design.weights)
-        draws, stats, *_ = sample_regions(regression, units, graph, settings)
-        coords = {"node": self._feature_names(), "row": self.row_ids_}
-        return name_draws(Sampled(draws, stats, {}, {}, np.zeros(0)), coords, self.y_fit_, "row")
+        return state_regions(regression, units, self.graph_, settings)
 
-    def _pilot_errors(self, graph: Graph, settings: Settings, design: Design) -> np.ndarray:
-        short = settings._replace(chains=lambda **lengths: settings.chains(**lengths) | _PILOT)
-        values = region_draws(self._sample(design, graph, short), slice(None))
-        return self.y_fit_ - values @ design.X.T
+    def _pilot_errors(self, settings: Settings, design: Design) -> np.ndarray:
+        target = self._state(design, settings).target
+        draws = Stretches.begin(target, seed=self.seed_, **_PILOT).chains.draws
+        values = np.take_along_axis(draws["cluster_value"], draws["labels"], axis=2)
+        return self.y_fit_ - np.concatenate(values) @ design.X.T
+
+    def _results(self) -> dict[str, Result]:
+        return self._results_beside({"coefficients": Result(["node_value"])})
+
+    def _suits_accelerator(self) -> bool:
+        return self.algorithm == "informed"
 
     def _node_reader(self) -> NodeReader:
         return lambda nodes: region_draws(self.idata_, nodes) / self.column_scales_[nodes]

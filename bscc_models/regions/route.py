@@ -6,7 +6,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import xarray as xr
 
+from bscc_models.estimators.sampling import Plan
 from bscc_models.graphs.graph import Graph
+from samplers.runner.stretches import Target
 from samplers.scales import ScalePrior
 
 
@@ -48,9 +50,6 @@ class Settings(NamedTuple):
         Whether regions are shrunk towards the reference, rather than towards a sampled level.
     weights : (m,) or None
         Of the edges, in the prior on forests.
-    chains : callable
-        Takes defaults for ``num_warmup``, ``num_samples`` and ``thinning``, and returns the
-        keywords of ``run_chains``.
     """
 
     noise: str
@@ -63,44 +62,54 @@ class Settings(NamedTuple):
     forest: str
     weights: np.ndarray | None
     max_clusters: int
-    chains: Callable[..., dict[str, Any]]
 
 
-class Sampled(NamedTuple):
-    """A hierarchy's posterior, on the user's scale.
+class Findings(NamedTuple):
+    """What the draws show beyond the paper's model.
 
     Attributes
     ----------
-    draws, stats : dict of arrays, each (chain, draw, ...)
-        Always ``labels``, ``n_clusters``, ``cluster_value`` and ``tau``; ``sigma2`` for
-        measurements, and ``covariate_coef`` if there are covariates.
+    outliers : (p,)
+        The probability that each node is one.
+    features : tuple of str
+        In words that complete "The fit allows for ...". Empty if nothing.
+    correlated : bool
+        Whether correlated noise is among them.
+    """
+
+    outliers: np.ndarray
+    features: tuple[str, ...] = ()
+    correlated: bool = False
+
+
+class Stated(NamedTuple):
+    """A hierarchy's posterior, ready to be sampled.
+
+    Attributes
+    ----------
+    target : Target
+        It reads draws on the user's scale: always ``labels``, ``n_clusters``, ``cluster_value``
+        and ``tau``; ``sigma2`` for measurements, and ``covariate_coef`` if there are covariates.
     constants : dict of arrays
         What else is needed to read the draws. It becomes the group ``constant_data``.
     dims : dict
         The names of the axes of draws and constants, such as ``node``, ``cluster``, ``covariate``
         and ``signal``.
-    outliers : (p,)
-        The probability that each node is one.
-    features : tuple of str
-        What the data showed beyond the paper's model, in words that complete "The fit allows
-        for ...". Empty if nothing.
-    correlated : bool
-        Whether correlated noise is among them.
+    find : callable
+        Returns the `Findings` of all the draws.
     watch : tuple of str
         The sites that convergence is judged on, beside the signal and ``n_clusters``.
-    run_on : callable, optional
-        Continues the chains for several times as long, for use if they have not mixed.
+    scout : callable, optional
+        As in ``Sampling``.
     """
 
-    draws: dict[str, np.ndarray]
-    stats: dict[str, np.ndarray]
+    target: Target
+    plan: Plan
     constants: dict[str, np.ndarray]
     dims: dict[str, list[str]]
-    outliers: np.ndarray
-    features: tuple[str, ...] = ()
-    correlated: bool = False
+    find: Callable[[dict[str, np.ndarray]], Findings]
     watch: tuple[str, ...] = ()
-    run_on: Callable[[], "Sampled"] | None = None
+    scout: Callable[[dict[str, Any]], dict[str, Any]] | None = None
 
 
 class Parts(NamedTuple):
@@ -118,8 +127,8 @@ class Parts(NamedTuple):
 class Route(Protocol):
     """A module that samples one hierarchy and reads its draws. ``rows`` index pooled draws."""
 
-    def sample(self, data: Observations, settings: Settings) -> Sampled:
-        """Run the chains."""
+    def state(self, data: Observations, settings: Settings) -> Stated:
+        """State the posterior."""
 
     def parts(self, idata: xr.DataTree, nodes: slice | np.ndarray) -> Parts:
         """Return the draws of some nodes' signal."""

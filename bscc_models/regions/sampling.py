@@ -1,20 +1,21 @@
-"""The second step of a T-LoHo fit: the chains, from the data and the estimator's arguments."""
+"""The second step of a T-LoHo fit: the posterior, from the data and the estimator's arguments."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bscc_models._wording import counted
 from bscc_models.errors import InputError, InputWarning
+from bscc_models.estimators.sampling import Plan
 from bscc_models.graphs.graph import Graph
 from bscc_models.models.tloho import tloho
-from bscc_models.regions.route import Settings
-from bscc_models.validation import check_choice, check_integer, check_memory, check_number
+from bscc_models.regions.route import Findings, Settings, Stated
+from bscc_models.validation import check_choice, check_integer, check_number
 from samplers.forest.topology import Topology
 from samplers.padding import padded_size
-from samplers.runner import Chains, run_chains
+from samplers.runner import Chains
+from samplers.runner.stretches import Target, blank_unused_slots
 from samplers.scales import PRIORS, ScalePrior, scale_prior
 from samplers.tloho import Prior, Problem, Regression, TLoHoKernel, topology
 from samplers.tloho.kernel import MOST_CLUSTERS
@@ -39,9 +40,7 @@ class Options(NamedTuple):
     max_clusters: int | None
 
 
-def check_settings(
-    options: Options, graph: Graph, chains: Callable[..., dict[str, Any]]
-) -> Settings:
+def check_settings(options: Options, graph: Graph) -> Settings:
     """Check the arguments, and return the settings of the paper's model."""
     if not isinstance(options.prior, ScalePrior):
         check_choice("prior", options.prior, PRIORS)
@@ -62,15 +61,13 @@ def check_settings(
             f"most {most:,} clusters are allowed. Raise max_clusters, or add edges."
         )
     weights, shrinkage = forest_weights(graph, options.edge_weights), scale_prior(options.prior)
-    return Settings(
-        "independent", None, c, tau0, shrinkage, True, algorithm, forest, weights, most, chains
-    )
+    return Settings("independent", None, c, tau0, shrinkage, True, algorithm, forest, weights, most)
 
 
-def sample_regions(
+def state_regions(
     data: Likelihood, units: dict[str, float], graph: Graph, settings: Settings
-) -> Chains:
-    """Run the paper's model on data of about unit variance, and multiply each site by its unit."""
+) -> Stated:
+    """State the paper's model of data of about unit variance. Each site is read in its unit."""
     prior = Prior(settings.tau0, settings.c, settings.shrinkage, noise_rate=_NOISE_FLOOR)
     problem = Problem(topology(graph.n_nodes, graph.edges, settings.weights), data, prior).padded()
     # Empty slots cost a regression time, and a denoiser next to nothing.
@@ -78,12 +75,17 @@ def sample_regions(
         32 if isinstance(data, Regression) else 256, problem.graph, settings
     )
     kernel = TLoHoKernel(tloho, settings.algorithm, settings.forest, capacity, most)  # type: ignore[arg-type]
-    run = settings.chains(**run_length(data, settings.algorithm))
-    check_room(run, graph.n_nodes, 6 * graph.n_nodes + 32 * capacity, 6 * data.features.nbytes)
-    chains = run_chains(kernel, problem, **run)
-    draws = trimmed(chains.draws, graph.n_nodes)
-    draws |= {name: draws[name] * units[name] for name in units if name in draws}
-    return chains._replace(draws=draws)
+
+    def read(chains: Chains) -> Chains:
+        draws = trimmed(chains.draws, graph.n_nodes)
+        draws |= {name: draws[name] * units[name] for name in units if name in draws}
+        return chains._replace(draws=draws)
+
+    plan = _plan(data, settings.algorithm)._replace(
+        draw_bytes=6 * graph.n_nodes + 32 * capacity, chain_bytes=6 * data.features.nbytes
+    )
+    nothing = Findings(np.zeros(graph.n_nodes))
+    return Stated(Target(kernel, problem, read), plan, {}, {}, lambda _: nothing, ("sigma2", "tau"))
 
 
 def capacities(spare: int, graph: Topology, settings: Settings) -> tuple[int, int]:
@@ -94,56 +96,24 @@ def capacities(spare: int, graph: Topology, settings: Settings) -> tuple[int, in
     return min(room, most, graph.n_nodes), most
 
 
-def continued(
-    chains: Chains, lengths: dict[str, int], times: int, settings: Settings
-) -> dict[str, Any] | None:
-    """Return the settings that go on from ``chains``, or None if the user chose their length.
-
-    ``lengths`` are the first run's defaults. The new one is ``times`` as long, and keeps as many
-    draws.
-    """
-    run = settings.chains(**lengths)
-    longer = {name: times * run[name] for name in ("num_samples", "thinning")}
-    asked = settings.chains(**lengths | {"num_samples": longer["num_samples"]})
-    if asked["num_samples"] == run["num_samples"]:
-        return None
-    return run | longer | {"num_warmup": 0, "seed": stage_seed(run, 2), "starts": chains.positions}
-
-
-def stage_seed(run: dict[str, Any], stage: int) -> int:
-    """Return the seed of one of a fit's several runs."""
-    return int(np.random.SeedSequence([run["seed"], stage]).generate_state(1)[0])
-
-
-def check_room(run: dict[str, Any], n_nodes: int, draw_bytes: int, chain_bytes: int = 0) -> None:
-    """Refuse a run whose draws and chains would not fit in memory."""
-    n_draws = run["num_chains"] * (run["num_samples"] // run["thinning"])
-    check_memory(
-        n_draws * draw_bytes + run["num_chains"] * chain_bytes,
-        f"Keeping {counted(n_draws, 'draw')} of {counted(n_nodes, 'node')}",
-        "Raise thinning, or lower num_samples.",
-    )
-
-
 def trimmed(draws: dict[str, np.ndarray], n_nodes: int) -> dict[str, np.ndarray]:
     """Drop idle nodes, the slots that no draw used, and the shrinkage prior's auxiliaries."""
-    lengths = dict.fromkeys(_BY_NODE, n_nodes) | dict.fromkeys(_BY_SLOT, draws["n_clusters"].max())
     return {
-        name: np.ascontiguousarray(each[:, :, : lengths[name]]) if name in lengths else each
-        for name, each in draws.items()
+        name: np.ascontiguousarray(each[:, :, :n_nodes]) if name in _BY_NODE else each
+        for name, each in blank_unused_slots(draws, _BY_SLOT).items()
         if name != "local_auxiliary"
     }
 
 
-def run_length(data: Likelihood, algorithm: str) -> dict[str, int]:
-    """Return default lengths: large problems get fewer sweeps, since each does more."""
+def _plan(data: Likelihood, algorithm: str) -> Plan:
+    """A regression warms up longer, since its chains must find the regions through X."""
     n_nodes, width = data.features.shape
-    sweeps, warmup = 40_000, 10_000
-    if algorithm != "paper":
-        work = n_nodes * (1 + width / 50)
-        sweeps = int(np.clip(round(1.2e7 / work / _KEPT_DRAWS), 1, 20)) * _KEPT_DRAWS
-        warmup = max(sweeps // 4, 300)
-    return {"num_warmup": warmup, "num_samples": sweeps, "thinning": sweeps // _KEPT_DRAWS}
+    work = n_nodes * (1 + width / 100)
+    if algorithm == "paper":
+        return Plan(10_000, 10_000, 40_000, 2e-5 + 2e-8 * work, _KEPT_DRAWS)
+    least = int(np.clip(round(1.2e7 / work / _KEPT_DRAWS), 1, 20)) * _KEPT_DRAWS
+    warmup = max(least // (4 if isinstance(data, Regression) else 20), 300)
+    return Plan(warmup, min(least, 1000), least, 5e-5 + 5e-7 * work, _KEPT_DRAWS)
 
 
 def forest_weights(graph: Graph, edge_weights: bool) -> np.ndarray | None:

@@ -1,33 +1,35 @@
 """The denoiser's route for measurements along a chain."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
-from bscc_models.regions.route import Observations, Sampled, Settings
-from bscc_models.regions.series_chains import run_series
-from bscc_models.regions.series_draws import describe, on_users_scale, parts
+from bscc_models.regions.route import Observations, Settings, Stated
+from bscc_models.regions.series_chains import plan_of, with_scouts
+from bscc_models.regions.series_draws import constants_of, describe, on_users_scale, parts
 from bscc_models.regions.series_noise import Noise
 from bscc_models.regions.series_pilot import suits_paper
 from bscc_models.regions.series_problem import prepare, problem_of
-from samplers.runner import Chains, run_chains
+from samplers.runner.stretches import Target
 from samplers.series import SeriesKernel
 
-__all__ = ["log_likelihood", "parts", "replicate", "sample", "scores", "suits_paper"]
+__all__ = ["log_likelihood", "parts", "replicate", "scores", "state", "suits_paper"]
 
 
-def sample(data: Observations, settings: Settings) -> Sampled:
-    """Run the chains."""
+def state(data: Observations, settings: Settings) -> Stated:
+    """State the posterior."""
     series = prepare(data, settings.period)
     reference = np.broadcast_to(data.reference, len(series.readings))
     problem = problem_of(series, reference, settings)
-    chains, more = run_series(problem, settings)
-
-    def read(chains: Chains) -> Sampled:
-        return describe(on_users_scale(chains, series, data), series)
-
-    if more is None:
-        return read(chains)
-    return read(chains)._replace(run_on=lambda: read(run_chains(SeriesKernel(), problem, **more)))
+    return Stated(
+        Target(SeriesKernel(), problem, partial(on_users_scale, series=series, data=data)),
+        plan_of(problem),
+        *constants_of(series, data),
+        partial(describe, series=series, data=data),
+        ("sigma2",),
+        partial(with_scouts, problem),
+    )
 
 
 def log_likelihood(idata: xr.DataTree, data: Observations, rows: np.ndarray) -> np.ndarray:

@@ -1,13 +1,16 @@
 """A series' draws on the user's scale, and what they show."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from bscc_models.posterior.idata import pooled
-from bscc_models.regions.route import Observations, Parts, Sampled
+from bscc_models.regions.route import Findings, Observations, Parts
 from bscc_models.regions.series_problem import Prepared
 from bscc_models.regions.series_season import wave_columns
 from samplers.runner import Chains
+from samplers.runner.stretches import blank_unused_slots
 from samplers.series.laws import LURCH_RATIOS, LURCH_STEPS, correlation
 
 _SURE = 0.9  # the probability at which a feature is reported
@@ -19,10 +22,20 @@ _AXES = {
     "source": ("mixing",),
     "wave": ("period",),
 }
+_BY_SIGNAL = (
+    "sigma2",
+    "tau",
+    "baseline",
+    "rho",
+    "smooth_period",
+    "smooth_unit",
+    "outlier_rate",
+    "lurch_ratio",
+)
 _SHARED = ("labels", "n_clusters", "cluster_middle", "place", "season_columns", "period")
 
 
-def on_users_scale(chains: Chains, series: Prepared, data: Observations) -> Sampled:
+def on_users_scale(chains: Chains, series: Prepared, data: Observations) -> Chains:
     """Strip the padding, undo the standardisation, and put the axis of signals last, if any."""
     (n_nodes, n_columns), n_covariates = series.columns.shape, len(series.covariate_scales)
     unit = np.array([each.unit for each in series.readings])
@@ -57,35 +70,42 @@ def on_users_scale(chains: Chains, series: Prepared, data: Observations) -> Samp
         "lurch_ratio": LURCH_RATIOS[drawn["lurch_ratio"]],
         "lurch_grade": drawn["lurch_grade"][:, :, :n_nodes].copy(),
     }
-    constants = {"place": np.arange(n_nodes), "smooth_unit": unit}
     coef = drawn["coef"][:, :, :n_columns] @ loadings
     if n_covariates:
         draws["covariate_coef"] = coef[:, :, :n_covariates] / series.covariate_scales[:, None]
     if series.waves:
         draws["season_coef"] = coef[:, :, n_covariates:]
-        constants["season_columns"] = series.columns[:, n_covariates:]
-        constants["period"] = 1 / np.array([wave.frequency for wave in series.waves])
+    return chains._replace(draws=_unless_several(blank_unused_slots(draws, _AXES["cluster"]), data))
 
+
+def constants_of(series: Prepared, data: Observations) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return what is needed beside the draws to read them, and the axes of both."""
+    unit = np.array([each.unit for each in series.readings])
+    constants = {"place": np.arange(len(series.columns)), "smooth_unit": unit}
+    if series.waves:
+        constants["season_columns"] = series.columns[:, len(series.covariate_scales) :]
+        constants["period"] = 1 / np.array([wave.frequency for wave in series.waves])
     if np.count_nonzero(series.mixing) > len(unit):
         constants["mixing"] = series.mixing
+    dims = {
+        name: [axis for axis, names in _AXES.items() if name in names]
+        + ["signal"] * (name not in _SHARED)
+        for name in {*_BY_SIGNAL, *(name for names in _AXES.values() for name in names)}
+    }
+    return _unless_several(constants, data), dims
 
+
+def _unless_several(arrays: dict[str, np.ndarray], data: Observations) -> dict[str, np.ndarray]:
+    """Drop the axis of signals if there is only one."""
+    return {k: a if k in _SHARED or data.y.ndim == 2 else a[..., 0] for k, a in arrays.items()}
+
+
+def describe(draws: dict[str, np.ndarray], series: Prepared, data: Observations) -> Findings:
+    """Return what the draws show beyond independent noise about levels."""
+    n_signals = len(series.readings)
     filled = np.column_stack([each.filled for each in series.readings])
-    odd = (draws["outlier_grade"] > 0) & ~np.isnan(data.y).reshape(filled.shape)
-    outliers = (odd | filled).any(axis=3).mean(axis=(0, 1))
-    dims = {}
-    for group in (draws, constants):
-        for name in group:
-            dims[name] = [axis for axis, names in _AXES.items() if name in names]
-            if name not in _SHARED and data.y.ndim == 2:
-                dims[name].append("signal")
-            elif name not in _SHARED:
-                group[name] = group[name][..., 0]
-    return Sampled(draws, chains.stats, constants, dims, outliers, watch=("sigma2",))
-
-
-def describe(sampled: Sampled, series: Prepared) -> Sampled:
-    """Add what the draws show beyond independent noise about levels."""
-    draws, n_signals = sampled.draws, len(series.readings)
+    odd = draws["outlier_grade"].reshape(-1, *filled.shape) > 0
+    outliers = ((odd & ~np.isnan(data.y).reshape(filled.shape)) | filled).any(axis=2).mean(axis=0)
 
     def by_draw(name: str) -> np.ndarray:
         return draws[name].reshape(draws["n_clusters"].size, -1, n_signals)
@@ -107,14 +127,14 @@ def describe(sampled: Sampled, series: Prepared) -> Sampled:
         ),
         "a smooth background": sure(smooth),
         "a trend": not (sure(smooth) or sure(sloped)) and sure(smooth | sloped),
-        "outliers": bool((sampled.outliers > 0.5).any()),
+        "outliers": bool((outliers > 0.5).any()),
         "rounded values": any(each.rounding for each in series.readings),
         "runs of one value": any(each.stuck for each in series.readings),
     }
     if series.waves and (period := _main_period(by_draw("season_coef"), series)):
         shown[f"a season of {period:.3g} nodes" if period < 1e3 else "a long season"] = True
     features = tuple(words for words, holds in shown.items() if holds)
-    return sampled._replace(features=features, correlated=correlated)
+    return Findings(outliers, features, correlated)
 
 
 def parts(idata: xr.DataTree, nodes: slice | np.ndarray) -> Parts:

@@ -1,19 +1,22 @@
 """The denoiser's hierarchy for several signals at each node, which share one partition."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
+from bscc_models.estimators.sampling import Plan
 from bscc_models.graphs.harmonics import unit_laplacian
 from bscc_models.posterior.idata import pooled
 from bscc_models.regions.maps import root_times
-from bscc_models.regions.route import Observations, Parts, Sampled, Settings
-from bscc_models.regions.sampling import capacities, check_room, trimmed
+from bscc_models.regions.route import Findings, Observations, Parts, Settings, Stated
+from bscc_models.regions.sampling import capacities, trimmed
 from bscc_models.regions.signals_problem import Prepared, prepare
-from samplers.runner import run_chains
+from samplers.runner import Chains
+from samplers.runner.stretches import Target
 from samplers.signals import SignalKernel
 
 _SWEEPS_A_BLOCK = 250
@@ -56,31 +59,40 @@ class _Draw(NamedTuple):
     precision: np.ndarray
 
 
-def sample(data: Observations, settings: Settings) -> Sampled:
-    """Run the chains."""
+def state(data: Observations, settings: Settings) -> Stated:
+    """State the posterior."""
     prepared, (n_nodes, n_signals) = prepare(data, settings), data.y.shape
     problem = prepared.problem.padded()
     spare = int(np.clip(problem.graph.n_nodes // 8, 64, 2048))
     capacity, most = capacities(spare, problem.graph, settings)
     entries = n_nodes + (capacity + 2 * n_signals) * n_signals + int(np.isnan(data.y).sum())
-    run = settings.chains(**_run_length(n_nodes * (1 + n_signals / 8), entries))
-    check_room(run, n_nodes, 16 * entries, 160 * data.y.size)
-    chains = run_chains(SignalKernel(capacity=capacity, max_capacity=most), problem, **run)
-    draws = _on_users_scale(trimmed(chains.draws, n_nodes), prepared, data)
     inflations = np.asarray(prepared.problem.prior.inflations)
+
+    def read(chains: Chains) -> Chains:
+        return chains._replace(
+            draws=_on_users_scale(trimmed(chains.draws, n_nodes), prepared, data)
+        )
+
+    return Stated(
+        Target(SignalKernel(capacity=capacity, max_capacity=most), problem, read),
+        _plan(n_nodes * (1 + n_signals / 8), entries)._replace(chain_bytes=160 * data.y.size),
+        {"inflations": inflations},
+        _DIMS,
+        partial(_findings, data, inflations),
+        ("sigma2",),
+    )
+
+
+def _findings(data: Observations, inflations: np.ndarray, draws: dict[str, np.ndarray]) -> Findings:
     seen = ~np.isnan(data.y).all(axis=1)
-    each = (inflations[row] for row in draws["inflation"].reshape(-1, n_nodes))
+    each = (inflations[row] for row in draws["inflation"].reshape(-1, len(seen)))
     outliers = seen * np.mean([_is_outlier(inflation) for inflation in each], axis=0)
     correlated = bool((draws["correlation"] > 0).any(axis=-1).mean() > 0.5)
     found = {
         "noise that is correlated along the graph": correlated,
         "outliers": outliers.max() > 0.9,
     }
-    features = tuple(name for name, is_found in found.items() if is_found)
-    constants = {"inflations": inflations}
-    return Sampled(
-        draws, chains.stats, constants, _DIMS, outliers, features, correlated, ("sigma2",)
-    )
+    return Findings(outliers, tuple(name for name, holds in found.items() if holds), correlated)
 
 
 def parts(idata: xr.DataTree, nodes: slice | np.ndarray) -> Parts:
@@ -129,15 +141,13 @@ def _is_outlier(inflation: np.ndarray) -> np.ndarray:
     return inflation > _OUTLYING * np.median(inflation)
 
 
-def _run_length(work: float, entries: int) -> dict[str, int]:
-    """Return default lengths: large problems get fewer sweeps, and keep fewer of them."""
+def _plan(work: float, entries: int) -> Plan:
+    """Large problems get fewer sweeps, and keep fewer of them."""
     sweeps = int(np.clip(round(4e6 / work / _SWEEPS_A_BLOCK), 1, 6)) * _SWEEPS_A_BLOCK
     kept = int(np.clip(_KEPT_ENTRIES / entries, 50, _MOST_KEPT))
-    return {
-        "num_warmup": max(sweeps // 3, 250),
-        "num_samples": sweeps,
-        "thinning": -(-sweeps // kept),
-    }
+    return Plan(
+        max(sweeps // 3, 250), min(sweeps, 500), sweeps, 5e-4 + 3e-6 * work, kept, 16 * entries
+    )
 
 
 def _on_users_scale(

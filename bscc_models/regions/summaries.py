@@ -10,7 +10,8 @@ from bscc_models._arrays import thinned
 from bscc_models.graphs.graph import Graph
 from bscc_models.posterior import partitions
 from bscc_models.posterior.idata import pooled, to_datatree
-from bscc_models.regions.route import Sampled
+from bscc_models.regions.route import Stated
+from samplers.runner import Chains
 
 _WATCHED_NODES = 200
 
@@ -25,16 +26,18 @@ class RegionSummary(NamedTuple):
     capacity_reached: bool
 
 
-def name_draws(sampled: Sampled, coords: dict[str, Any], y: np.ndarray, axis: str) -> xr.DataTree:
+def name_draws(
+    stated: Stated, chains: Chains, coords: dict[str, Any], y: np.ndarray, axis: str
+) -> xr.DataTree:
     """Lay the draws out for ArviZ. ``y`` runs along ``axis``; ``coords`` label the axes."""
     dims = {name: ["cluster", "signal"] for name in ("cluster_value", "local_precision")}
     dims |= {"labels": ["node"], "covariate_coef": ["covariate", "signal"], "y": [axis, "signal"]}
     return to_datatree(
-        sampled.draws,
-        sample_stats=sampled.stats,
+        chains.draws,
+        sample_stats=chains.stats,
         observed_data={"y": y},
-        constant_data=sampled.constants,
-        dims=dims | sampled.dims,
+        constant_data=stated.constants,
+        dims=dims | stated.dims,
         coords=coords,
     )
 

@@ -7,17 +7,19 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 
-from bscc_models.errors import ConvergenceWarning, InputError
+from bscc_models.errors import ConvergenceWarning, InputError, warn
 from bscc_models.estimators.base import draw_seed
 from bscc_models.graphs.graph import Graph
 from bscc_models.posterior import partitions
 from bscc_models.posterior.compare import compare
 from bscc_models.posterior.idata import pooled
+from bscc_models.posterior.reliability import Result
 from bscc_models.posterior.verdict import Check
 from bscc_models.regions.checks import capacity_advice, fit_checks, partition_checks
 from bscc_models.regions.node_posterior import NodePosterior
 from bscc_models.regions.route import Settings
 from bscc_models.regions.sampling import Options, check_settings
+from bscc_models.regions.summaries import summarize_regions
 from bscc_models.validation import check_choice, check_integer
 
 C_GRID = (0.1, 0.3, 0.5, 0.7, 0.9)
@@ -92,35 +94,47 @@ class TLoHo(NodePosterior):
                 fits[f"{c}"] = clone(self).set_params(c=c, random_state=seed)._fit(*data)
         table = compare(fits, self.c)
         self._forget_fit()
-        self.__dict__.update(
-            {k: v for k, v in vars(fits[table.index[0]]).items() if k.endswith("_")}
-        )
+        best = vars(fits[table.index[0]])
+        self.__dict__.update({k: v for k, v in best.items() if k.endswith("_") or k == "_chains"})
         self.c_comparison_ = table.rename(index=float).rename_axis("c").reset_index()
-        self._judge()
+        self._warn_if_full()
+        self._warn_if_unmixed()
         return self
 
     def _settings(self, graph: Graph) -> Settings:
-        """Check this estimator's arguments, and set ``seed_``."""
-        seed = self.seed_ = draw_seed(self.random_state)
-
-        def chains(**defaults: int) -> dict[str, Any]:
-            if self.num_samples is not None:  # keep as many draws as by default
-                kept = defaults["num_samples"] // defaults.get("thinning", 1)
-                defaults["thinning"] = max(
-                    check_integer("num_samples", self.num_samples) // kept, 1
-                )
-            return self._chain_settings(seed, **defaults)
-
-        return check_settings(Options(*(getattr(self, n) for n in Options._fields)), graph, chains)
+        """Check this estimator's arguments."""
+        self._lengths()
+        options = Options(*(getattr(self, name) for name in Options._fields))
+        return check_settings(
+            options._replace(c=self.c_) if isinstance(self.c, str) else options, graph
+        )
 
     def _checks(self) -> list[Check]:
         return [*partition_checks(self), *fit_checks(self)]
 
-    def _judge(self) -> None:
+    def _results_beside(self, main: dict[str, Result]) -> dict[str, Result]:
+        """Add the results on regions, and the nuisances, to those on the nodes' values."""
+        results = main | {
+            "number of regions": Result(["n_clusters"], "other"),
+            "borders": Result(["n_clusters", "node_value"], "other"),
+        }
+        if "sigma2" in self.watched_ and getattr(self, "family", "gaussian") == "gaussian":
+            results["noise level"] = Result(["sigma2"], "nuisance")
+        if "tau" in self.watched_:
+            results["prior's scale"] = Result(["tau"], "nuisance")
+        return results
+
+    def _keep_regions(self) -> None:
+        """Sum up the sampled partitions."""
+        summary = summarize_regions(self.idata_, self.graph_, self.partition_loss)
+        self.labels_, self.n_clusters_, self.label_probabilities_ = summary[:3]
+        self.boundary_probabilities_, self.capacity_reached_ = summary[3:]
+        self._warn_if_full()
+
+    def _warn_if_full(self) -> None:
         if self.capacity_reached_:
-            advice = capacity_advice(self.max_clusters, pooled(self.idata_, "n_clusters").max())
-            warnings.warn(advice, ConvergenceWarning, stacklevel=4)
-        self._set_posterior(self.idata_, ["n_clusters", *self.watched_, "node_value"])
+            most = pooled(self.idata_, "n_clusters").max()
+            warn(capacity_advice(self.max_clusters, most), ConvergenceWarning)
 
     def _upgrade(self, stored: dict[str, Any]) -> None:
         super()._upgrade(stored)

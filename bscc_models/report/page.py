@@ -53,7 +53,11 @@ def render_page(estimator: Any, source: str | None = None, notes: Sequence[str] 
         notes=notes,
         verdict=estimator.verdict_,
         sections=[rendered(section) for section in story.sections],
-        checks=[_check_table(estimator), *(_chain_sections(estimator, story) if sampled else [])],
+        checks=[
+            _reliability_table(estimator),
+            _check_table(estimator),
+            *(_chain_sections(estimator, story) if sampled else []),
+        ],
         settings=settings(estimator) | seed,
         versions=versions(),
     )
@@ -63,6 +67,12 @@ def render_card(estimator: Any) -> str:
     """Return the answer and the verdict as a fragment of HTML, for a notebook."""
     story, verdict = describe(estimator), estimator.verdict_
     return template("card.html").render(story=story, verdict=verdict, call=repr(estimator))
+
+
+def _reliability_table(estimator: Any) -> dict[str, Any]:
+    text = "Good is sound, fair is usable with care, and poor is not to be relied on."
+    table = estimator.reliability_.dropna(axis=1, how="all")
+    return rendered(Section("Which results can be used", text, table=table))
 
 
 def _check_table(estimator: Any) -> dict[str, Any]:

@@ -17,26 +17,34 @@ from bscc_models.estimators.encoding import as_frame
 from bscc_models.estimators.groups import independence, settle_groups
 from bscc_models.estimators.novelty import warn_of_novel_rows
 from bscc_models.estimators.rows import Rows
+from bscc_models.estimators.sampling import Sampling
 from bscc_models.inputs.frames import columns_of, id_array, to_pandas
 from bscc_models.inputs.ids import aligned_columns, written
 from bscc_models.posterior.intervals import equal_tailed
 from bscc_models.posterior.pointwise import Pointwise
+from bscc_models.posterior.reliability import Result
 from bscc_models.posterior.verdict import Check
 from bscc_models.report.story import Story
 from bscc_models.segments.arguments import check_arguments
 from bscc_models.segments.checks import segment_checks
 from bscc_models.segments.columns import Columns, choose_columns
 from bscc_models.segments.held_out import smooth_deviance
-from bscc_models.segments.idle import with_idle_rows
+from bscc_models.segments.idle import with_idle_rows, without_idle_rows
 from bscc_models.segments.likelihood import pointwise_log_likelihood, row_predictors, some_draws
 from bscc_models.segments.locating import Located, fitted_rows, sharpened
-from bscc_models.segments.observations import Network, Observations, observe, repeated_rows
+from bscc_models.segments.observations import (
+    MANY_PLACES,
+    Network,
+    Observations,
+    observe,
+    repeated_rows,
+)
 from bscc_models.segments.penalised import find_by_penalty
-from bscc_models.segments.summary import Found, segment_table, term_names
+from bscc_models.segments.summary import Found, Posterior, draws_tree, segment_table, term_names
 from bscc_models.segments.tuning import folds_of
 from bscc_models.solvers.fusion.families import FAMILIES
-
-_MANY_PLACES = 20_000
+from samplers.progress import showing_progress
+from samplers.runner import Chains
 
 
 class NetworkLasso(BayesianEstimator):
@@ -64,38 +72,74 @@ class NetworkLasso(BayesianEstimator):
         )
         network = data.network(np.arange(len(frame)))
         self._forget_fit()
-        terms = term_names(columns.terms.names)
-        found = self._find(data, network, family, asked, terms)
-        self.segments_ = segment_table(data, found.labels[network.nodes], found.by_segment, terms)
-        self._smooth_deviance = self._rival_deviance(found, data, network, family)
-        data, network, found = with_idle_rows(
-            data, network, found, rows.used, whole, columns.placing
-        )
+        self.seed_, self.family_, self.method_ = draw_seed(self.random_state), family, self.method
         self._keep_names(X, whole, named)
-        self._keep_table(columns, data, network)
-        self._keep_segments(found, network.nodes, family)
+        self._keep_table(columns, *with_idle_rows(data, network, rows.used, whole, columns.placing))
+        with showing_progress(self.progress_bar):
+            found = self._find(data, network, asked)
+            if isinstance(found, Posterior):
+                self._sample(self._sampling_of(found, data, network))
+            else:
+                self._keep_segments(found, data, network)
+        self._smooth_deviance = self._rival_deviance(data, network)
 
-    def _find(
-        self, data: Observations, network: Network, family: str, asked: Any, terms: list[str]
-    ) -> Found:
+    def _find(self, data: Observations, network: Network, asked: Any) -> Found | Posterior:
+        """Return the method's answer, or the posterior that it comes from."""
+        family, seed = self.family_, self.seed_
         if self.method == "forest":
-            from bscc_models.segments.forest import find_by_forest
+            from bscc_models.segments.forest import prepare_forest
 
-            chains = self._chain_settings(num_warmup=500, num_samples=2000, thinning=8)
-            return find_by_forest(data, network, family, asked, terms, chains)
+            return prepare_forest(data, network, family, asked, self._lengths(), seed)
         if self.method == "gibbs":
-            from bscc_models.segments.sampling import find_by_gibbs
+            from bscc_models.segments.sampling import gibbs_posterior, prepare_gibbs
 
-            chains = self._chain_settings(num_warmup=300, num_samples=1000, thinning=2)
-            return find_by_gibbs(data, family, asked, terms, chains)
+            found = prepare_gibbs(data, family, asked, self._lengths(), seed)
+            return gibbs_posterior(data, family, asked, found, seed)
         if self.method == "svi":
             from bscc_models.segments.variational import find_by_svi
 
-            draws = 400 if network.graph.n_nodes <= _MANY_PLACES else 100
-            chains = self._chain_settings(num_warmup=0, num_samples=draws, thinning=1)
-            return find_by_svi(data, family, asked, terms, chains)
-        self.seed_ = draw_seed(self.random_state)
-        return find_by_penalty(data, family, asked, self.seed_)
+            self._lengths()
+            return find_by_svi(data, family, asked, self._term_names(), seed)
+        return find_by_penalty(data, family, asked, seed)
+
+    def _sampling(self) -> Sampling:
+        from bscc_models.segments.forest import forest_posterior
+        from bscc_models.segments.sampling import gibbs_posterior
+
+        asked, (data, found) = self.get_params(deep=False), without_idle_rows(self)
+        network = data.network(np.arange(len(data.y)))
+        if self.method_ == "forest":
+            posterior = forest_posterior(data, network, self.family_, asked, found)
+        else:
+            posterior = gibbs_posterior(data, self.family_, asked, found, self.seed_)
+        return self._sampling_of(posterior, data, network)
+
+    def _sampling_of(self, posterior: Posterior, data: Observations, network: Network) -> Sampling:
+        def lay_out(chains: Chains) -> xr.DataTree:
+            return draws_tree(chains.draws, chains.stats, self._y, self._term_names())
+
+        def summarise(idata: xr.DataTree, chains: Chains) -> None:
+            self._keep_segments(posterior.answer(idata, chains), data, network)
+            if self.method_ == "forest":
+                self.n_iter_ = self._chains["paused"]["num_warmup"] + self.num_samples_
+
+        return Sampling(posterior.target, posterior.plan, lay_out, summarise, self._results())
+
+    def _results(self) -> dict[str, Result]:
+        results = {"coefficients": Result(["coef"])}
+        if self.method_ == "forest":
+            results["number of segments"] = Result(["n_clusters"], "other")
+            results["borders"] = Result(["n_clusters", "coef"], "other")
+        else:
+            results["segments"] = Result((), "other")
+        if self.method_ in ("gibbs", "forest") and self.family_ == "gaussian":
+            results["noise level"] = Result(["sigma2"], "nuisance")
+        if self.method_ in ("gibbs", "forest"):
+            results["prior's scale"] = Result(["tau", "amplitude"], "nuisance")
+        return results
+
+    def _suits_accelerator(self) -> bool:
+        return self.method == "gibbs"
 
     def _keep_names(self, X: Any, frame: pd.DataFrame, named: bool) -> None:
         self.n_features_in_, self.row_ids_ = frame.shape[1], id_array(frame.index)
@@ -115,30 +159,34 @@ class NetworkLasso(BayesianEstimator):
         if data.graph is not None and data.positions.size:  # the graph, not the places, made nodes
             self._places, self._place_of_row = data.places(network.nodes)
 
-    def _rival_deviance(
-        self, found: Found, data: Observations, network: Network, family: str
-    ) -> float:
+    def _rival_deviance(self, data: Observations, network: Network) -> float:
         """Score a smooth background on held-out rows, if it could stand in for the borders."""
-        has_borders = found.labels.max() > network.graph.components().max()
-        is_large = self.method == "svi" and network.graph.n_nodes > _MANY_PLACES
-        if not (has_borders and found.background is None and found.held_out) or is_large:
+        has_borders = self.n_clusters_ > 1 + network.graph.components().max()
+        is_large = self.method == "svi" and network.graph.n_nodes > MANY_PLACES
+        if not (has_borders and self.background_ is None and self.held_out_) or is_large:
             return np.inf
-        return smooth_deviance(data, network, family, folds_of(data, self.cv, family, self.seed_))
+        folds = folds_of(data, self.cv, self.family_, self.seed_)
+        return smooth_deviance(data, network, self.family_, folds)
 
-    def _keep_segments(self, found: Found, nodes: np.ndarray, family: str) -> None:
+    def _keep_segments(self, found: Found, data: Observations, network: Network) -> None:
+        """``data`` and ``network`` have only the rows that count, and the attributes all rows."""
+        nodes, terms = self.nodes_, self._term_names()
         for name, value in found.details.items():
             setattr(self, name, value)
-        self.family_, self.method_, self.held_out_ = family, self.method, found.held_out
+        self.segments_ = segment_table(data, found.labels[network.nodes], found.by_segment, terms)
+        self.held_out_ = found.held_out and found.held_out._replace(
+            rows=data.numbers[found.held_out.rows]
+        )
         self._node_coef, self._node_labels = found.coef, found.labels
         self.intercept_, self.coef_ = found.coef[nodes, 0], found.coef[nodes, 1:]
         self.background_ = None if found.background is None else found.background[nodes]
         self.labels_, self.n_clusters_ = found.labels[nodes], int(found.labels.max()) + 1
         if found.label_probabilities is not None:
             self.label_probabilities_ = found.label_probabilities[nodes]
-        if found.idata is not None and self.method == "svi":  # no chains, so no mixing to diagnose
-            self.__dict__.update(idata_=found.idata, diagnostics_=None)
-        elif found.idata is not None:
-            self._set_posterior(found.idata)
+        if found.idata is not None and self.method_ == "svi":  # no chains, so no mixing to diagnose
+            observed = found.idata["observed_data"].to_dataset().drop_dims("row")
+            found.idata["observed_data"] = observed.assign(y=("row", self._y))
+            self.idata_, self.diagnostics_ = found.idata, None
 
     def _upgrade(self, stored: dict[str, Any]) -> None:
         super()._upgrade(stored)

@@ -194,6 +194,7 @@ def _partition_checks(model: Any) -> list[Check]:
             sure >= _SURE,
             f"The borders are uncertain: a row is in its segment with probability {sure:.2f} on "
             "average. Predictions allow for this; read labels together with their probabilities.",
+            results=("borders",),
         ),
     ]
     if hides_segments(model):  # every label then has probability 1, which says nothing

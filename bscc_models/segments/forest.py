@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,26 @@ import pandas as pd
 import xarray as xr
 
 from bscc_models.errors import InputError
-from bscc_models.posterior.idata import pooled, to_datatree
+from bscc_models.estimators.sampling import Lengths, Plan
+from bscc_models.posterior.idata import pooled
 from bscc_models.posterior.partitions import label_probabilities, point_partition
 from bscc_models.segments.basis import Basis
 from bscc_models.segments.observations import Network, Observations
 from bscc_models.segments.penalised import solver_settings
-from bscc_models.segments.summary import Found, largest_first, with_limits
+from bscc_models.segments.summary import (
+    Found,
+    Posterior,
+    in_users_units,
+    largest_first,
+    with_limits,
+)
 from bscc_models.segments.tuning import HeldOut, folds_of, tidy_size, unit_correlation
 from bscc_models.solvers.fusion.families import FAMILIES
 from bscc_models.solvers.fusion.glm import fit_pooled
-from bscc_models.validation import check_memory
 from samplers.forest.topology import topology
 from samplers.network import SegmentForest, SegmentProblem, segment_problem
-from samplers.runner import Chains, run_batch, run_chains
+from samplers.runner import Chains, run_batch
+from samplers.runner.stretches import Target
 
 # Each family's most waves, and the scale of its prior on jumps.
 _MOST_WAVES = {"gaussian": 300, "poisson": 150, "logistic": 60}
@@ -37,45 +45,80 @@ _FOLD_SHARE = 0.1  # of a chain's sweeps after warm-up, which each fold gets
 Stated = tuple[Basis, SegmentProblem]
 
 
-def find_by_forest(
+def prepare_forest(
     data: Observations,
     network: Network,
     family: str,
     asked: Mapping[str, Any],
-    terms: list[str],
-    chains: dict[str, Any],
-) -> Found:
-    """Sample partitions with their coefficients, cross-validate, and settle on one partition."""
+    lengths: Lengths,
+    seed: int,
+) -> Posterior:
+    """Find what the units' rows are worth, and cross-validate."""
     pilot = solver_settings({**asked, "background": False}, family)
-    correlation = unit_correlation(data, pilot, asked, chains["seed"])
+    correlation = unit_correlation(data, pilot, asked, seed)
     data = data.discounted(correlation)
     state = _stating(data, network, family, asked)
-    basis, problem = state(data.row_weights)
-    _check_size(problem, chains)
-    keep = ["coef", "labels", "n_clusters"] + ["sigma2"] * (family == "gaussian")
-    smooth = len(problem.spectrum) > 0
-    settings: dict[str, Any] = chains | {
-        "keep": keep + ["amplitude"] * smooth,
-        "average": ["background"] * smooth,
-    }
-    run = _on_real_nodes(run_chains(_KERNELS[family], problem, **settings), network.graph.n_nodes)
-    idata = _in_users_units(run, basis, data.y, terms)
-    held_out = None
+    posterior = _posterior(state(data.row_weights), network, None, correlation)
+    settings, held_out = lengths.settings(posterior.plan, seed), None
     if asked["cv"] is not None:
-        folds = folds_of(data, asked["cv"], family, chains["seed"])
-        held_out = _cross_validate(state, data.row_weights, folds, settings)
+        sweeps = max(int(_FOLD_SHARE * (lengths.num_samples or posterior.plan.least_budget)), 10)
+        folds = folds_of(data, asked["cv"], family, seed)
+        short = settings | {"num_chains": 1, "num_samples": sweeps, "thinning": 2}
+        held_out = _cross_validate(state, data.row_weights, folds, posterior.target, short)
+    return posterior._replace(
+        answer=lambda *run: posterior.answer(*run)._replace(held_out=held_out)
+    )
+
+
+def forest_posterior(
+    data: Observations, network: Network, family: str, asked: Mapping[str, Any], found: Found
+) -> Posterior:
+    """State the posterior again, with what `prepare_forest` ``found``."""
+    data = data.discounted(correlation := found.details["group_correlation_"])
+    stated = _stating(data, network, family, asked)(data.row_weights)
+    return _posterior(stated, network, found.held_out, correlation)
+
+
+def _posterior(
+    stated: Stated, network: Network, held_out: HeldOut | None, correlation: float
+) -> Posterior:
+    (basis, problem), n_nodes = stated, network.graph.n_nodes
+    family, smooth = problem.response.family, len(problem.spectrum) > 0
+    keep = ["coef", "labels", "n_clusters"] + ["sigma2"] * (family == "gaussian")
+
+    def read(run: Chains) -> Chains:
+        draws = run.draws | {name: run.draws[name][:, :, :n_nodes] for name in ("coef", "labels")}
+        draws["labels"] = draws["labels"].astype(np.int16)
+        means = {name: basis.unit * each[:, :n_nodes] for name, each in run.means.items()}
+        return run._replace(draws=in_users_units(draws, basis), means=means)
+
+    details = {"min_segment_size_": int(problem.prior.min_size), "group_correlation_": correlation}
+    return Posterior(
+        Target(
+            _KERNELS[family], problem, read, keep + ["amplitude"] * smooth, ["background"] * smooth
+        ),
+        _plan(problem),
+        partial(_settle, network, held_out, details),
+    )
+
+
+def _settle(
+    network: Network,
+    held_out: HeldOut | None,
+    details: dict[str, Any],
+    idata: xr.DataTree,
+    run: Chains,
+) -> Found:
+    """Settle on one partition."""
     nodes, partitions, draws = network.nodes, pooled(idata, "labels"), pooled(idata, "coef")
     labels = largest_first(point_partition(partitions, "vi", network.graph), nodes)
     # The median over a segment's rows is not swayed by those that a draw puts across the border.
     medians = [np.median(draws[:, nodes[labels[nodes] == k]], 1) for k in range(labels.max() + 1)]
     counts = pd.Series(pooled(idata, "n_clusters"), name="n_clusters")
-    details = {
-        "min_segment_size_": int(problem.prior.min_size),
-        "n_iter_": chains["num_warmup"] + chains["num_samples"],
-        "group_correlation_": correlation,
-        "n_clusters_probabilities_": counts.value_counts(normalize=True).sort_index(),
+    details = details | {
+        "n_clusters_probabilities_": counts.value_counts(normalize=True).sort_index()
     }
-    background = basis.unit * run.means["background"].mean(axis=0) if smooth else None
+    background = run.means["background"].mean(axis=0) if run.means else None
     by_segment = with_limits(np.stack(medians, axis=1))
     chances = label_probabilities(labels, partitions)
     return Found(labels, draws.mean(0), background, by_segment, held_out, details, idata, chances)
@@ -129,18 +172,13 @@ def _stating(
     return state
 
 
-def _on_real_nodes(run: Chains, n_nodes: int) -> Chains:
-    draws = {name: run.draws[name][:, :, :n_nodes] for name in ("coef", "labels")}
-    means = {name: each[:, :n_nodes] for name, each in run.means.items()}
-    return run._replace(draws=run.draws | draws, means=means)
-
-
 def _least_size(n_varying: int, n_rows: int) -> int:
     """In a small table too, a segment needs several rows a coefficient, or it fits outliers."""
     return max(tidy_size(n_varying, n_rows), min(5 * n_varying, n_rows // 5), 1)
 
 
-def _check_size(problem: SegmentProblem, chains: dict[str, Any]) -> None:
+def _plan(problem: SegmentProblem) -> Plan:
+    """Return the default lengths, unless there are too many coefficients to sample."""
     (n, d), v, n_nodes = problem.design.shape, problem.n_varying, int(problem.graph.n_real)
     if problem.max_segments * v > _MOST_JUMPS:
         raise InputError(
@@ -148,40 +186,23 @@ def _check_size(problem: SegmentProblem, chains: dict[str, Any]) -> None:
             f"of the graph) of {v} coefficients are too many to sample; the limit is "
             f"{_MOST_JUMPS:,} in all. Name some covariates in shared, or use method='iwls'."
         )
-    draws = chains["num_chains"] * (chains["num_samples"] // chains["thinning"])
-    check_memory(
-        32 * (n_nodes * draws * d + chains["num_chains"] * n * v * d),
-        f"Sampling {draws:,} draws of {d} coefficients at {n_nodes:,} places",
-        "Raise thinning, or use method='iwls'.",
-    )
-
-
-def _in_users_units(run: Chains, basis: Basis, y: np.ndarray, terms: list[str]) -> xr.DataTree:
-    units = {"sigma2": basis.unit**2, "amplitude": basis.unit}
-    draws = run.draws | {name: run.draws[name] * units[name] for name in units if name in run.draws}
-    draws["coef"], draws["labels"] = basis.restore(draws["coef"]), draws["labels"].astype(np.int16)
-    return to_datatree(
-        draws,
-        sample_stats=run.stats,
-        observed_data={"y": y},
-        dims={"coef": ["node", "term"], "labels": ["node"], "y": ["row"]},
-        coords={"term": terms},
-    )
+    seconds = 1e-3 + 5e-6 * n_nodes + 5e-8 * n * v * d + 1.5e-8 * len(problem.spectrum) ** 2
+    return Plan(500, 1000, 2000, seconds, 250, 32 * n_nodes * d, 32 * n * v * d)
 
 
 def _cross_validate(
     state: Callable[[np.ndarray], Stated],
     weights: np.ndarray,
     folds: list[tuple[np.ndarray, np.ndarray]],
+    target: Target,
     settings: dict[str, Any],
 ) -> HeldOut:
     """Run one chain a fold from the start, on a model that never sees the test rows' responses."""
     stated = [state(weights * np.isin(np.arange(len(weights)), train)) for train, _ in folds]
     name = stated[0][1].response.family
-    sweeps = max(int(_FOLD_SHARE * settings["num_samples"]), 10)
-    short: dict[str, Any] = settings | {"num_chains": 1, "num_samples": sweeps, "thinning": 2}
-    seeds = short.pop("seed") + 1 + np.arange(len(folds))
-    runs = run_batch(_KERNELS[name], [each for _, each in stated], seeds=seeds.tolist(), **short)
+    seeds = (settings.pop("seed") + 1 + np.arange(len(folds))).tolist()
+    sites: dict[str, Any] = {"keep": target.keep, "average": target.average}  # to share its program
+    runs = run_batch(target.kernel, [each for _, each in stated], seeds=seeds, **settings, **sites)
     family, predicted, one_model = FAMILIES[name], [], []
     for (basis, problem), run, (_, test) in zip(stated, runs, folds, strict=True):
         response, design = problem.response, problem.design

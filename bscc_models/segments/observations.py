@@ -21,6 +21,7 @@ from bscc_models.solvers.fusion.families import FAMILIES
 from bscc_models.solvers.fusion.glm import fit_pooled
 from bscc_models.validation import check_memory
 
+MANY_PLACES = 20_000
 PENALISED_WAVES = 12  # more would imitate the jumps, which a penalty makes dear
 _BY_ROW = ("covariates", "y", "positions", "weights", "exposure", "groups")
 

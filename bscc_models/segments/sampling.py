@@ -9,46 +9,50 @@ import xarray as xr
 from scipy import sparse
 
 from bscc_models.errors import InputError
+from bscc_models.estimators.sampling import Lengths, Plan
 from bscc_models.models.network import network_glm
-from bscc_models.posterior.idata import Arrays, pooled, to_datatree
+from bscc_models.posterior.idata import pooled
 from bscc_models.segments.fusion import SegmentSolver
 from bscc_models.segments.observations import Observations
 from bscc_models.segments.penalised import find_by_penalty, solver_settings
-from bscc_models.segments.summary import Found, with_limits
+from bscc_models.segments.summary import Found, Posterior, in_users_units, with_limits
 from bscc_models.segments.tuning import HeldOut, tune
-from bscc_models.validation import check_choice, check_memory
+from bscc_models.validation import check_choice
 from samplers.gaussian.banded import Band
 from samplers.network import NetworkGibbs, NetworkProblem, network_problem
-from samplers.runner import run_chains
+from samplers.runner import Chains
+from samplers.runner.stretches import Target
 from samplers.scales import PRIORS, ScalePrior
 
 BOUNDED_PRIORS = ("double_pareto", "laplace", "neg")
 _FIRMEST = {"logistic": 1.0, "gaussian": 0.1, "poisson": 0.1}  # the ridges of all nodes together
 
 
-def find_by_gibbs(
-    data: Observations,
-    family: str,
-    asked: Mapping[str, Any],
-    terms: list[str],
-    chains: dict[str, Any],
+def prepare_gibbs(
+    data: Observations, family: str, asked: Mapping[str, Any], lengths: Lengths, seed: int
 ) -> Found:
-    """Take the segments from the penalised fit, and all else from the posterior."""
+    """Find the segments by the penalised fit, if the posterior can be sampled."""
     solver = data.solver(np.arange(len(data.y)), solver_settings(asked, family))[0]
     check_prior(solver, asked["prior"], asked["formulation"])
-    check_sampling_size(solver, chains)
-    found = find_by_penalty(data, family, asked, chains["seed"])
-    solver = discounted_solver(solver, data, found)
-    problem = fused_problem(solver, data, found, asked, chains["seed"])
-    return with_draws(found, solver, sample_network(solver, problem, data.y, terms, chains))
+    lengths.settings(_plan(solver), seed)
+    return find_by_penalty(data, family, asked, seed)
 
 
-def discounted_solver(solver: SegmentSolver, data: Observations, found: Found) -> SegmentSolver:
-    """Return the solver of all rows, with each row of a unit counted for what it is worth."""
-    if data.groups is None:
-        return solver
+def gibbs_posterior(
+    data: Observations, family: str, asked: Mapping[str, Any], found: Found, seed: int
+) -> Posterior:
+    """Take the segments from the penalised fit, and all else from the posterior."""
     weighted = data.discounted(found.details["group_correlation_"])
-    return weighted.solver(np.arange(len(data.y)), solver.settings)[0]
+    solver = weighted.solver(np.arange(len(data.y)), solver_settings(asked, family))[0]
+    problem = fused_problem(solver, data, found, asked, seed)
+    keep = ["coef"] + ["tau"] * problem.learns_scale + ["sigma2"] * (family == "gaussian")
+
+    def read(chains: Chains) -> Chains:
+        draws = chains.draws | {"coef": chains.draws["coef"][:, :, : len(problem.ridge)]}
+        return chains._replace(draws=in_users_units(draws, solver.basis))
+
+    target = Target(NetworkGibbs(network_glm), problem.padded(), read, keep)
+    return Posterior(target, _plan(solver), lambda idata, _: with_draws(found, solver, idata))
 
 
 def fused_problem(
@@ -101,16 +105,11 @@ def check_prior(solver: SegmentSolver, prior: str | ScalePrior, formulation: str
         )
 
 
-def check_sampling_size(solver: SegmentSolver, chains: dict[str, Any]) -> None:
-    """Refuse a posterior that would not fit in memory."""
-    graph, terms = solver.graph, solver.basis.jacobian().shape[1]
-    draws = chains["num_chains"] * (chains["num_samples"] // chains["thinning"])
-    band = 64 * chains["num_chains"] * Band.of(graph.edges, graph.n_nodes).width
-    check_memory(
-        graph.n_nodes * (32 * draws * terms + band),
-        f"Sampling {draws:,} draws of {terms} coefficients at {graph.n_nodes:,} places",
-        "Raise thinning, use fewer graph features, or use method='svi' or 'iwls'.",
-    )
+def _plan(solver: SegmentSolver) -> Plan:
+    graph, (d, terms) = solver.graph, solver.basis.jacobian().shape
+    n, width = graph.n_nodes, Band.of(graph.edges, graph.n_nodes).width
+    seconds = 5e-4 + n * (2e-6 + 2 * d * (1e-6 + 1.5e-10 * width**2))
+    return Plan(300, 500, 1000, seconds, 500, 32 * n * terms, 64 * n * width)
 
 
 def problem_of(
@@ -139,34 +138,4 @@ def problem_of(
         scale=loss.row_curvature**-0.5,
         offset=loss.offset,
         row_weights=loss.weights if is_weighted else None,
-    )
-
-
-def sample_network(
-    solver: SegmentSolver,
-    problem: NetworkProblem,
-    y: np.ndarray,
-    terms: list[str],
-    chains: dict[str, Any],
-) -> xr.DataTree:
-    """Run the chains. ``coef`` is (chain, draw, node, term), the intercept first."""
-    keep = ["coef"] + ["tau"] * problem.learns_scale + ["sigma2"] * (problem.family == "gaussian")
-    result = run_chains(NetworkGibbs(network_glm), problem.padded(), keep=keep, **chains)
-    draws = result.draws | {"coef": result.draws["coef"][:, :, : len(problem.ridge)]}
-    return network_tree(solver, draws, result.stats, y, terms)
-
-
-def network_tree(
-    solver: SegmentSolver, draws: Arrays, stats: Arrays, y: np.ndarray, terms: list[str]
-) -> xr.DataTree:
-    """Return draws in the user's units."""
-    draws = {**draws, "coef": solver.basis.restore(draws["coef"])}
-    if "sigma2" in draws:
-        draws["sigma2"] = draws["sigma2"] * solver.basis.unit**2
-    return to_datatree(
-        draws,
-        sample_stats=stats or None,
-        observed_data={"y": y},
-        dims={"coef": ["node", "term"], "y": ["row"]},
-        coords={"term": terms},
     )

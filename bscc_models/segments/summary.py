@@ -1,13 +1,19 @@
 """What a method found: its segments, numbered and tabulated."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bscc_models.estimators.sampling import Plan
+from bscc_models.posterior.idata import Arrays, to_datatree
 from bscc_models.posterior.intervals import equal_tailed
+from bscc_models.segments.basis import Basis
 from bscc_models.segments.observations import Observations
 from bscc_models.segments.tuning import HeldOut
+from samplers.runner import Chains
+from samplers.runner.stretches import Target
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,6 +43,32 @@ class Found(NamedTuple):
     details: dict[str, Any]
     idata: "xr.DataTree | None" = None
     label_probabilities: np.ndarray | None = None
+
+
+class Posterior(NamedTuple):
+    """Chains to run, and what turns their draws and means into the method's answer."""
+
+    target: Target
+    plan: Plan
+    answer: Callable[["xr.DataTree", Chains], Found]
+
+
+def in_users_units(draws: dict[str, np.ndarray], basis: Basis) -> dict[str, np.ndarray]:
+    """Return draws whose ``coef`` is (chain, draw, node, term), with the intercept first."""
+    units = {"sigma2": basis.unit**2, "amplitude": basis.unit}
+    scaled = {name: draws[name] * unit for name, unit in units.items() if name in draws}
+    return draws | scaled | {"coef": basis.restore(draws["coef"])}
+
+
+def draws_tree(draws: Arrays, stats: Arrays, y: np.ndarray, terms: list[str]) -> "xr.DataTree":
+    """Lay draws out for ArviZ."""
+    return to_datatree(
+        draws,
+        sample_stats=stats or None,
+        observed_data={"y": y},
+        dims={"coef": ["node", "term"], "labels": ["node"], "y": ["row"]},
+        coords={"term": terms},
+    )
 
 
 def term_names(covariates: list[str]) -> list[str]:

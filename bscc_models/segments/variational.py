@@ -9,16 +9,14 @@ import numpy as np
 
 from bscc_models._arrays import group_means
 from bscc_models.segments.fusion import SegmentSolver
-from bscc_models.segments.observations import Observations
+from bscc_models.segments.observations import MANY_PLACES, Observations
 from bscc_models.segments.penalised import find_by_penalty, solver_settings
 from bscc_models.segments.sampling import (
     check_prior,
-    discounted_solver,
     fused_problem,
-    network_tree,
     with_draws,
 )
-from bscc_models.segments.summary import Found, largest_first
+from bscc_models.segments.summary import Found, draws_tree, in_users_units, largest_first
 from bscc_models.validation import check_memory
 from bscc_models.variational.approximation import MOST_STEPS, approximate
 from bscc_models.variational.fields import Field
@@ -33,20 +31,23 @@ def find_by_svi(
     family: str,
     asked: Mapping[str, Any],
     terms: list[str],
-    chains: dict[str, Any],
+    seed: int,
 ) -> Found:
     """Take the segments from the penalised fit, and all else from the guide."""
-    seed, n_draws = chains["seed"], chains["num_samples"] // chains["thinning"]
     solver, places = data.solver(np.arange(len(data.y)), solver_settings(asked, family))
     check_prior(solver, asked["prior"], asked["formulation"])
     n_nodes = solver.graph.n_nodes
+    usual = 400 if n_nodes <= MANY_PLACES else 100
+    n_draws = max((asked["num_samples"] or usual) // (asked["thinning"] or 1), 1)
     what = f"{n_draws:,} draws of {len(terms)} coefficients at {n_nodes:,} places"
     check_memory(32 * n_nodes * n_draws * len(terms), what, "Lower num_samples.")
     is_large = places is not None and n_nodes > 2 * TUNED_ROWS
     rows = _sample_of_rows(data, asked, seed) if is_large else np.arange(len(data.y))
     part = data.part(rows)
     found = find_by_penalty(part, family, asked, seed)
-    solver = discounted_solver(solver, data, found)
+    if data.groups is not None:
+        weighted = data.discounted(found.details["group_correlation_"])
+        solver = weighted.solver(np.arange(len(data.y)), solver.settings)[0]
     problem = fused_problem(solver, part, found, asked, seed)
     start = Point(np.zeros(int(family == "gaussian")), [np.outer(problem.centre, np.ones(n_nodes))])
     graph = problem.edges, problem.weights, problem.exponents, problem.components
@@ -58,7 +59,7 @@ def find_by_svi(
             n_draws=n_draws,
             seed=seed,
             max_steps=min(asked["max_iter"], MOST_STEPS),
-            progress_bar=chains["progress_bar"],
+            progress_bar=asked["progress_bar"],
         )
     draws = {"coef": fit.draws.fields[0].swapaxes(1, 2)[None]}
     if family == "gaussian":
@@ -66,7 +67,9 @@ def find_by_svi(
     mean = fit.state.mean.fields[0]
     if len(rows) < len(data.y):
         found = _for_all_rows(found, data, rows, solver, mean)
-    found = with_draws(found, solver, network_tree(solver, draws, {}, data.y, terms))
+    found = with_draws(
+        found, solver, draws_tree(in_users_units(draws, solver.basis), {}, data.y, terms)
+    )
     details = {"n_iter_": fit.n_steps, "_approximation": [fit.change, fit.spread_ratio]}
     return found._replace(details=found.details | details)
 

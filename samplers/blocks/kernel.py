@@ -13,14 +13,14 @@ from jax import Array
 from numpyro.infer import Gibbs, init_to_uniform
 from numpyro.infer.gibbs import conditioned
 
-from samplers.blocks.conditional import Conditional, Sites, StandIns, find_blocks
+from samplers.blocks.conditional import Conditional, Found, Sites, StandIns, find_blocks
 from samplers.blocks.discrete import move_discrete
 from samplers.blocks.joint import transition
 from samplers.blocks.position import NO_START, Position, discrete_sites, first_position, strong
 from samplers.blocks.step import Step
 from samplers.blocks.target import Target
 from samplers.float64 import require_float64
-from samplers.kernel import ChainState, SweepKernel, _per_chain
+from samplers.kernel import SCALAR_LOOPS, ChainState, SweepKernel, _per_chain
 
 
 class Call(NamedTuple):
@@ -120,6 +120,13 @@ class GibbsWithinNUTS(SweepKernel):
     def grow(self, before: Position, after: Position) -> None:
         """The model fixes the shapes, so all that the runner can do is warn."""
         _warn(after, jax.tree.map(np.asarray, after.stats()))
+
+    def needs_cpu(self, problem: Any) -> str | None:
+        """The moves of a partition are scalar loops; those of the fused prior are not."""
+        found: list[Found] = []
+        with jax.enable_x64(True):
+            jax.eval_shape(lambda: found.extend(find_blocks(self._conditional(problem).trace())))
+        return SCALAR_LOOPS if any("labels" in each.sites for each in found) else None
 
     @property
     def default_fields(self) -> tuple[str, ...]:

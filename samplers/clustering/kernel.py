@@ -1,7 +1,7 @@
 """One Gibbs sweep of Bayesian sparse convex clustering, for any priors and exponents."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -34,10 +34,16 @@ class ConvexClusteringGibbs(SweepKernel):
     Parameters
     ----------
     solver : {"auto", "dense", "sparse"}
-        How the centres are drawn. ``"auto"`` takes the cheaper for the problem's shape.
+        How the centres are drawn. ``"auto"`` takes the cheaper for the problem's shape,
+        and ``"sparse"`` on an accelerator or in a vectorised batch.
     """
 
     solver: str = "auto"
+
+    def as_arrays(self, problem: ClusteringProblem) -> "ConvexClusteringGibbs":
+        """The dense solver calls LAPACK once for each chain; conjugate gradients batch."""
+        is_dense = gaussian_for(problem.X.shape, len(problem.edges.weight)) is DenseGaussian
+        return replace(self, solver="sparse") if self.solver == "auto" and is_dense else self
 
     def start(self, key: Array, problem: ClusteringProblem) -> Position:
         """Scatter the precisions around their references, together and one by one."""

@@ -11,7 +11,7 @@ from samplers.forest.collapsed import Passes, first_partition, move_partition
 from samplers.forest.kinds.base import Kind
 from samplers.forest.partition import Partition
 from samplers.forest.topology import Topology
-from samplers.kernel import SweepKernel
+from samplers.kernel import SCALAR_LOOPS, SweepKernel
 from samplers.padding import roomier
 from samplers.random.streams import light_key
 
@@ -35,6 +35,9 @@ class PartitionKernel(SweepKernel):
 
     capacity: int = 64
     max_capacity: int = MOST_REGIONS
+
+    def needs_cpu(self, problem: object) -> str | None:
+        return SCALAR_LOOPS
 
     def grow(self, before: Any, after: Any) -> tuple[Self, Any] | None:
         present = after.partition.capacity

@@ -9,7 +9,7 @@ from jax import Array
 
 from samplers.forest.loops import repeat
 from samplers.forest.spanning import leaves_first
-from samplers.kernel import SweepKernel
+from samplers.kernel import SCALAR_LOOPS, SweepKernel
 from samplers.maps.borders import move_borders
 from samplers.maps.coefficients import update_coefficients, walk_values
 from samplers.maps.cuts import scan_cuts
@@ -41,6 +41,9 @@ class MapKernel(SweepKernel):
 
     capacity: int = 48
     max_capacity: int = MOST_CLUSTERS
+
+    def needs_cpu(self, problem: object) -> str | None:
+        return SCALAR_LOOPS
 
     def start(self, key: Array, problem: MapProblem) -> MapPosition:
         """Start from a random partition, with neither background nor correlation."""

@@ -62,8 +62,13 @@ def run_chains(
         average=average,
         starts=starts,
     )
-    if (finish := hand_over.get()) is not None:
-        finish(run)
+    return finish(run, progress_bar)
+
+
+def finish(run: Run, progress_bar: bool = False) -> Chains:
+    """Make all of a run's sweeps, together with other runs if this is a task of ``gather``."""
+    if (together := hand_over.get()) is not None:
+        together(run)
     else:
         drive([run], Dispatcher(current_execution()), progress_bar)
     return run.result()
@@ -129,7 +134,7 @@ def _offer(run: Run, results: list[Any]) -> None:
 def _report(runs: Sequence[Run], warming: bool) -> None:
     def sweeps(run: Run, step: int) -> int:
         last = run.schedules[max(step - 1, 0)]
-        return last.iteration + last.draws * last.thinning if step else 0
+        return last.iteration + last.draws * last.thinning if step else last.iteration
 
     if done := sum(sweeps(run, run.step) for run in runs):
         total = sum(sweeps(run, len(run.schedules)) for run in runs)

@@ -40,7 +40,7 @@ class Dispatcher:
     def advance(self, runs: Sequence[Run], pool: Executor) -> Iterator[tuple[Any, Recorded]]:
         """Yield the next chunk of each chain in turn. The runs share a kind and a schedule."""
         lanes = [Lane(run, chain) for run in runs for chain in range(len(run.keys))]
-        if self.method == "threads":
+        if self.method == "threads" or runs[0].settings.method() == "threads":
             yield from (pool.map if len(lanes) > 1 else map)(self._alone, lanes)
             return
         kind = runs[0].kind
@@ -63,7 +63,7 @@ class Dispatcher:
 
     def _alone(self, lane: Lane) -> tuple[Any, Recorded]:
         run, chain = lane
-        with self.settings.placed():
+        with run.settings.placed():
             arguments = run.keys[chain], run.positions[chain], run.problem, run.schedule
             return on_host(advance_chain(run.program, *arguments))
 

@@ -1,15 +1,20 @@
 """Where and how chains run. These settings change the speed, not the posterior."""
 
+import logging
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
+from functools import cache
 from numbers import Integral
 from typing import Any
 
 import jax
 
+from samplers.errors import DeviceWarning
+from samplers.kernel import SweepKernel
 from samplers.limits import available_memory, cores_for
 
 CHAIN_METHODS = ("auto", "threads", "vectorized", "sharded")
@@ -40,7 +45,8 @@ class Execution:
         The time between checkpoints. A shorter run writes none.
     sweep : {"auto", "scalar", "array"}
         For a kernel that has both: scalar loops, or whole-array steps. They make different draws
-        from one posterior. ``"auto"`` is scalar only for threads on a CPU.
+        from one posterior. ``"auto"`` is scalar only for threads on a CPU, where a kernel
+        without whole-array steps runs whatever the device, unless this is ``"scalar"``.
     """
 
     device: str | None = None
@@ -95,6 +101,31 @@ class Execution:
         suits_loops = self.method() == "threads" and self.devices()[0].platform == "cpu"
         return ("scalar", "array") if suits_loops else ("array", "scalar")
 
+    def suited_to(self, kernel: SweepKernel, problem: Any) -> "Execution":
+        """Return these settings, or threads on a CPU for a kernel that needs them.
+
+        That is logged, or warned of if the user chose otherwise. ``sweep="scalar"`` insists.
+        """
+        platform = self.devices()[0].platform
+        if self.sweep == "scalar" or (platform == "cpu" and self.method() == "threads"):
+            return self
+        if (reason := kernel.as_arrays(problem).needs_cpu(problem)) is None:
+            return self
+        where = f"as {self.method()} chains" if platform == "cpu" else f"on the {platform}"
+        message = (
+            f"{type(kernel).__name__} runs on CPU threads, and not {where}, where it would be far "
+            f"slower: {reason}. To insist, choose sweep='scalar'."
+        )
+        if self.chain_method != "auto" or self.device is not None:
+            warnings.warn(message, DeviceWarning, stacklevel=2)
+        else:
+            _note_once(message)
+        try:
+            jax.devices("cpu")
+        except RuntimeError:  # JAX_PLATFORMS has left it out
+            return replace(self, chain_method="threads")
+        return replace(self, device="cpu", chain_method="threads")
+
     def workers(self) -> int:
         """Return how many threads may run chains."""
         if self.threads is not None and not (isinstance(self.threads, Integral) and self.threads):
@@ -119,6 +150,11 @@ class Execution:
         """Compute in float64 on the first device. Each thread must enter this for itself."""
         with jax.enable_x64(True), jax.default_device(self.devices()[0]):
             yield
+
+
+@cache
+def _note_once(message: str) -> None:
+    logging.getLogger("samplers").warning(message)
 
 
 _current: ContextVar[Execution | None] = ContextVar("execution", default=None)

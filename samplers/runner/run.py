@@ -39,12 +39,16 @@ class Chains(NamedTuple):
 class Run:
     """One call of ``run_chains``, whose arguments it takes. It resumes from a checkpoint if it can.
 
+    With ``first_iteration`` and ``starts`` it goes on from a run that made so many sweeps.
+
     Attributes
     ----------
     step : int
         How many chunks are done.
     error : Exception or None
         What stopped the run.
+    settings : Execution
+        Those in force, or threads on a CPU if the kernel needs them.
     """
 
     def __init__(
@@ -60,6 +64,7 @@ class Run:
         keep: Sequence[str] | None = None,
         average: Sequence[str] = (),
         starts: Sequence[Any] | None = None,
+        first_iteration: int = 0,
     ) -> None:
         if min(num_chains, thinning) < 1 or num_warmup < 0 or num_samples < thinning:
             raise ValueError(
@@ -69,12 +74,12 @@ class Run:
         if starts is not None and len(starts) != num_chains:
             raise ValueError(f"starts has {len(starts)} positions for {num_chains} chains.")
         self.num_draws = num_samples // thinning
-        self.schedules = _Schedules(num_warmup, self.num_draws, thinning)
+        self.schedules = _Schedules(num_warmup, self.num_draws, thinning, first_iteration)
         self.keys = [_chain_key(seed, chain) for chain in range(num_chains)]
         self.step, self._rows, self._saved_rows = 0, 0, 0
         self.error: Exception | None = None
         self._recorded = Recorded({}, {}, {})
-        settings = current_execution()
+        settings = self.settings = current_execution().suited_to(kernel, problem)
         with settings.placed():
             self.problem = jax.device_put(on_host(problem))
 
@@ -86,6 +91,7 @@ class Run:
             if settings.checkpoint is None:
                 return program, positions, None
             identity = (self.problem, self.keys, positions, num_warmup, num_samples, thinning)
+            identity += (first_iteration,) * bool(first_iteration)  # type: ignore[assignment]
             first = self.keys[0], positions[0], self.problem, self.schedule
             files = Checkpoints(
                 settings.checkpoint,
@@ -199,8 +205,9 @@ def stack(trees: Sequence[Any]) -> Any:
 class _Schedules:
     """The chunks of a run, each made when it is asked for, since there may be billions."""
 
-    def __init__(self, num_warmup: int, num_draws: int, thinning: int) -> None:
-        self._warmup, self._draws = (range(0, n, CHUNK_DRAWS) for n in (num_warmup, num_draws))
+    def __init__(self, num_warmup: int, num_draws: int, thinning: int, first: int = 0) -> None:
+        self._warmup = range(first, first + num_warmup, CHUNK_DRAWS)
+        self._draws = range(0, num_draws, CHUNK_DRAWS)
         self._thinning = thinning
 
     def __len__(self) -> int:
@@ -217,9 +224,8 @@ class _Schedules:
 
 
 def _forms(kernel: SweepKernel, problem: Any, sweeps: Sequence[str]) -> list[SweepKernel]:
-    """Return the kernel in each of the sweeps, as far as its method ``as_arrays`` gives another."""
-    whole = kernel.as_arrays(problem) if hasattr(kernel, "as_arrays") else kernel
-    if whole is kernel:
+    """Return the kernel in each of the sweeps, as far as it has another."""
+    if (whole := kernel.as_arrays(problem)) is kernel:
         return [kernel]
     return [whole if sweep == "array" else kernel for sweep in sweeps]
 

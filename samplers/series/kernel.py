@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from samplers.kernel import SweepKernel
+from samplers.kernel import SCALAR_LOOPS, SweepKernel
 from samplers.pytree import choose
 from samplers.random import gamma, light_key
 from samplers.series.cuts import log_partition_prior, move_cuts
@@ -37,6 +37,9 @@ class SeriesKernel(SweepKernel):
     """
 
     n_toggles: int = 4
+
+    def needs_cpu(self, problem: object) -> str | None:
+        return SCALAR_LOOPS
 
     def start(self, key: Array, problem: Problem) -> Position:
         """Start from the rough fit in plain noise, or, if there is none, from one region."""

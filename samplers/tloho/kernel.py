@@ -14,7 +14,7 @@ from samplers.forest.loops import repeat, when
 from samplers.forest.scan import scan_cuts
 from samplers.forest.shift import shift_boundaries
 from samplers.forest.spanning import leaves_first, minimum_forest, uniform_forest
-from samplers.kernel import SweepKernel
+from samplers.kernel import SCALAR_LOOPS, SweepKernel
 from samplers.random.streams import light_key, open_stream
 from samplers.tloho import arrays
 from samplers.tloho.scales import trade_scales, update_local_scales
@@ -64,6 +64,9 @@ class TLoHoKernel(SweepKernel):
                 'algorithm must be "informed" or "paper", and forest "uniform" or, with the '
                 f'paper\'s algorithm, "minimum"; got {self.algorithm!r} and {self.forest!r}.'
             )
+
+    def needs_cpu(self, problem: object) -> str | None:
+        return SCALAR_LOOPS
 
     def start(self, key: Array, problem: Problem) -> Position:
         graph, data, prior, _ = problem
@@ -185,6 +188,9 @@ class ArrayTLoHoKernel(TLoHoKernel):
         super().__post_init__()
         if self.algorithm == "paper":
             raise ValueError("The paper's algorithm makes one move at a time: use TLoHoKernel.")
+
+    def needs_cpu(self, problem: object) -> None:
+        return None
 
     def start(self, key: Array, problem: Problem) -> Position:
         graph, data, prior, _ = problem

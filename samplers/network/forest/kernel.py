@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from samplers.kernel import SweepKernel
+from samplers.kernel import SCALAR_LOOPS, SweepKernel
 from samplers.network.forest.borders import move_borders
 from samplers.network.forest.conditional import Gram, wave_root
 from samplers.network.forest.joint import move_jointly
@@ -49,6 +49,9 @@ class SegmentForest(SweepKernel):
     rounds: int = 2
     passes: int = 10
     attempts: int = 2
+
+    def needs_cpu(self, problem: object) -> str | None:
+        return SCALAR_LOOPS
 
     def start(self, key: Array, problem: SegmentProblem) -> Position:
         """Begin with one segment a component. Cuts of random forests soon part the chains."""
