@@ -19,6 +19,8 @@ LINES = [
     "price buy table.csv --price c --cost -3 --low -2 --high 2 --out prices.csv",
     "predict cluster table.csv --out predictions.csv",
     "report cluster --out again.html",
+    "sample-more --num-samples 10 --quiet denoise",
+    "check-device --kernel series",
     "run batch.toml --jobs 2 --out batch",
 ]
 
@@ -27,7 +29,9 @@ def main() -> None:
     for package in ("bscc_models", "samplers"):
         assert Path(str(files(package))).is_relative_to(sys.prefix), f"{package} is not installed"
         assert (files(package) / "py.typed").is_file(), f"{package} lacks py.typed"
-    assert {line.split()[0] for line in LINES} == set(COMMANDS), "a command has no line here"
+    assert {line.split()[0].replace("-", "_") for line in LINES} == set(COMMANDS), (
+        "a command has no line here"
+    )
 
     rng = np.random.default_rng(0)
     values = rng.normal(size=(40, 3)) + np.outer(np.arange(40) < 20, [6, 6, 0])
@@ -44,7 +48,9 @@ def main() -> None:
     for line in LINES:
         print(f"bscc {line}", flush=True)
         subprocess.run([Path(sys.executable).with_name("bscc"), *line.split()], check=True)
-        assert Path(line.split()[-1]).exists(), "the command wrote nothing"
+        assert "check-device" in line or Path(line.split()[-1]).exists(), (
+            "the command wrote nothing"
+        )
 
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
 """Quality of the default clustering: ``python -m benchmarks.clustering_quality [PART ...]``.
 
-Fits use ``method="map"``, which is the default procedure without its chains. The part ``ablation``
-measures what the chains and the model add.
+Fits use ``method="map"``, which gives the default's clusters without sampling the centres.
 """
 
 import sys
 import warnings
 from contextlib import nullcontext
+from itertools import product
 from unittest import mock
 
 import numpy as np
@@ -16,15 +16,19 @@ from sklearn import cluster
 from sklearn.metrics import adjusted_rand_score, rand_score, silhouette_score
 from sklearn.preprocessing import scale
 
+from benchmarks.cluster_simulator import DESIGNS, across_a_factor, simulate, sparse_design
 from benchmarks.common import data_path, show, timed
 from bscc_models import BayesianConvexClustering
-from bscc_models.clustering.fusion import Fusion
+from bscc_models.clustering.consensus.fusion import Fusion
+from bscc_models.clustering.models.sparse import Draws, draw_partitions
 from bscc_models.studies.moons import simulate_half_moons
 
 NOISY = ("seeds", "ecoli", "olive", "penguins")
 SHAPES = ("shape_jain", "shape_flame", "shape_spiral", "shape_r15")
 SUITE = ("libras", "authors", "tcga_breast", "lymphoma", "golub", *NOISY, *SHAPES)
-ABLATED = ("thyroid", "fish", "dermatology", "nakayama", "seeds", "shape_flame")
+ABLATED = ("thyroid", "fish", "dermatology", "seeds", "penguins", "shape_flame", "shape_jain")
+SET_ASIDE = ("banknote", "byar", "coil20", "gordon", "nakayama", "sorlie", "vehicle")
+SET_ASIDE += ("wut_graph", "wut_mk1", "wut_mk4", "wut_trajectories")
 NOISE_COLUMNS = 50
 
 
@@ -80,7 +84,7 @@ def matched(labels: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def tables() -> None:
     rows = [scored(name, *load(name)) for name in collection("tables")]
-    show(with_mean(rows), "Real tables (targets: chosen ≥ 0.46, given ≥ 0.51)")
+    show(with_mean(rows), "Real tables")
 
 
 def shapes() -> None:
@@ -89,7 +93,7 @@ def shapes() -> None:
         X, truth = load(name)
         peer = adjusted_rand_score(truth, cluster.HDBSCAN().fit_predict(scale(X)))
         rows.append({**scored(name, X, truth), "HDBSCAN": peer})
-    show(with_mean(rows), "Shapes (targets: given ≥ 0.82, chosen above HDBSCAN)")
+    show(with_mean(rows), "Shapes")
 
 
 def suite() -> None:
@@ -98,7 +102,7 @@ def suite() -> None:
         X, truth = load(name)
         peer = adjusted_rand_score(truth, by_silhouette(scale(X)))
         rows.append({**scored(name, X, truth), "k-means by silhouette": peer})
-    show(with_mean(rows), "The first suite (targets: chosen ≥ 0.72, given ≥ 0.81)")
+    show(with_mean(rows), "The first suite")
 
 
 def noisy() -> None:
@@ -111,7 +115,7 @@ def noisy() -> None:
         rows.append(
             {"table": name, "given": index, "rejected": 1 - noise.mean(), "kept": real.mean()}
         )
-    show(with_mean(rows), "With 50 noise columns (targets: ≥ 0.76, rejected ≥ 0.95, kept ≥ 0.8)")
+    show(with_mean(rows), "With 50 noise columns")
 
 
 def noise(replicates: int = 5) -> None:
@@ -121,7 +125,7 @@ def noise(replicates: int = 5) -> None:
             fits = [fit(getattr(rng, law)(size=shape)) for _ in range(replicates)]
             empty = np.mean([m.n_clusters_ == 1 and not m.selected_features_.any() for m in fits])
             rows.append({"table": f"{law} {shape}", "one cluster, no feature": empty})
-    show(with_mean(rows), f"Pure noise, {replicates} tables each (target: ≥ 0.975)")
+    show(with_mean(rows), f"Pure noise, {replicates} tables each")
 
 
 def gaussian_groups(k: int, gap: float, p: int, rng: np.random.Generator) -> tuple:
@@ -153,7 +157,7 @@ def calibration() -> None:
         names = ["K right", "90% set holds K", "its size"]
         figures = dict(zip(names, np.mean(counts, axis=0), strict=True))
         rows.append({"table": f"gap {gap}", **figures, "calibration error": error})
-    show(with_mean(rows), "1 to 5 Gaussian groups (targets: holds ≥ 0.85, size ≤ 3, error ≤ 0.05)")
+    show(with_mean(rows), "1 to 5 Gaussian groups")
 
 
 def thirds() -> None:
@@ -168,7 +172,7 @@ def thirds() -> None:
             admitted = sum(1 - each.max(axis=1).mean() for each in chances)
             row[title] = 1 - matched(*(each.argmax(axis=1) for each in chances)).mean() - admitted
         rows.append(row)
-    show(with_mean(rows), "Disagreement less the admitted errors (target: ≤ 0.05 on each table)")
+    show(with_mean(rows), "Disagreement less the admitted errors")
 
 
 def moons(replicates: int = 20) -> None:
@@ -181,36 +185,121 @@ def moons(replicates: int = 20) -> None:
     show(rows, "The paper's half-moons, K given")
 
 
-def ablation() -> None:
-    """The bags' chains do not depend on the whole table's, which are cut short."""
+def on_designs(replicates: int, noise: str = "normal", **settings) -> pd.DataFrame:
+    rows = []
+    for (at, design), seed in product(enumerate(DESIGNS), range(replicates)):
+        _, X, truth = sparse_design(design, np.random.default_rng([2026, at, seed]), noise)
+        model = fit(X, **settings)
+        kept, others = map(np.mean, np.split(model.selected_features_, [design[2]]))
+        index, right = adjusted_rand_score(truth, model.labels_), model.n_clusters_ == design[4]
+        rows.append([str(design), index, right, kept, others, model.posterior_weight_])
+    names = ["table", "chosen", "right K", "relevant kept", "others kept", "say"]
+    return pd.DataFrame(rows, columns=names).groupby("table", sort=False).mean()
 
-    def unweighted(bags, *_):
+
+def designs(replicates: int = 20) -> None:
+    rows = on_designs(replicates).reset_index().to_dict("records")
+    show(with_mean(rows), f"Sparse designs (n, p, q, μ, K), {replicates} replicates")
+
+
+def harder(replicates: int = 6) -> None:
+    rows = [{"noise": noise, **on_designs(replicates, noise).mean()} for noise in ("t5", "blocks")]
+    show(rows, f"The same with other noise, {replicates} replicates")
+
+
+def priors(replicates: int = 3) -> None:
+    names = "horseshoe", "laplace", "neg", "dirichlet_laplace"
+    rows = [{"prior": p, **on_designs(replicates, feature_prior=p).mean()} for p in names]
+    with NO_POSTERIOR:
+        rows.append({"prior": "no posterior", **on_designs(replicates).mean()})
+    show(rows, f"The same under each prior on the columns, {replicates} replicates")
+
+
+def factor(replicates: int = 10) -> None:
+    tables = [across_a_factor(np.random.default_rng([2026, seed])) for seed in range(replicates)]
+    indices = [adjusted_rand_score(t.labels, fit(t.X, 4).labels_) for t in tables]
+    show([{"mean": np.mean(indices), "least": min(indices)}], "Groups across a factor, K given")
+
+
+def fresh(count: int = 150) -> None:
+    """Tables of the simulator that the weights have not seen."""
+    rows = []
+    for _, X, truth in map(simulate, range(10_000, 10_000 + count)):
+        chances = fit(X).n_clusters_probabilities_
+        rows += [{"claimed": p, "right": k == truth.max() + 1} for k, p in chances.items()]
+    table = pd.DataFrame(rows)
+    bins = pd.cut(table["claimed"], np.linspace(0, 1, 6)).rename("bin")
+    means = table.groupby(bins).mean().assign(cases=bins.value_counts())
+    show(means.reset_index().to_dict("records"), f"Probabilities of K on {count} fresh tables")
+
+
+def _patch(place: str, value: object):
+    return mock.patch(f"bscc_models.clustering.{place}", value)
+
+
+NO_POSTERIOR = _patch(
+    "consensus.source.draw_partitions",
+    lambda table, _: Draws(
+        np.zeros((1, table.n_rows), int), np.zeros((1, len(table.places)), bool)
+    ),
+)
+
+
+def ablation(count: int = 20) -> None:
+    """Take each rule out in turn. The mixture's draws are made once for all variants."""
+
+    def unweighted(bags, _):
         return [Fusion(np.ones(bag.graph.n_edges), bag.unrounded) for bag in bags]
 
-    no_model = mock.patch("bscc_models.clustering.partition.fuse_bags", unweighted)
-    chains = {"method": "gibbs", "num_chains": 1, "num_warmup": 0, "num_samples": 10}
+    def nothing(X, *_):
+        return np.zeros(X.shape[1], bool)
+
+    def remembered(table, seed):
+        cells = b"".join(block.X.tobytes() for block, _ in table.problem.blocks(table.problem.grid))
+        if cells not in draws:
+            draws[cells] = draw_partitions(table, seed)
+        return draws[cells]
+
     variants = {
-        "Gibbs": (nullcontext(), chains),
-        "map": (nullcontext(), {}),
-        "no model": (no_model, {}),
+        "the default": (nullcontext(), {}),
+        "posterior only": (nullcontext(), {"read_out": "posterior"}),
         "cut only": (nullcontext(), {"read_out": "cut"}),
-        "cut only, no model": (no_model, {"read_out": "cut"}),
         "clouds only": (nullcontext(), {"read_out": "mixture"}),
+        "no posterior": (NO_POSTERIOR, {}),
+        "no fusion in bags": (_patch("consensus.ladder.fuse_bags", unweighted), {}),
+        "no smoothness": (_patch("consensus.metric._reweighted", lambda X, w, _: w), {}),
+        "no second chance": (_patch("consensus.metric.smooth_columns", nothing), {}),
+        "no wide columns": (_patch("consensus.metric.wide_columns", nothing), {}),
+        "no asinh": (_patch("consensus.space._long_tailed", nothing), {}),
+        "no outliers": (_patch("consensus.outliers.FAR", np.inf), {}),
+        "no shared neighbours": (
+            _patch("consensus.bags._shared_neighbors", lambda g, _: g.weights),
+            {},
+        ),
+        "no alignment": (_patch("consensus.bags._alignment", lambda *_: 1.0), {}),
     }
-    rows = []
+    moons = [simulate_half_moons(20, 40, seed=seed) for seed in range(8)]
+    sets = {
+        "real": [(*load(name), True) for name in ABLATED],
+        "simulated": [(*simulate(seed)[1:], True) for seed in range(20_000, 20_000 + count)],
+        "moons": [(table.X, table.labels, False) for table in moons],
+    }
+    draws: dict = {}
     for title, (change, settings) in variants.items():
-        scores = []
-        for X, truth in map(load, ABLATED):
-            with change:
-                model = fit(X, **settings)
-                found = model.labels_, model.labels_at(truth.max() + 1)
-            scores.append([adjusted_rand_score(truth, labels) for labels in found])
-        chosen, level = np.mean(scores, axis=0)
-        rows.append({"variant": title, "chosen": chosen, "at the true K": level})
-    show(rows, f"Ablation on {', '.join(ABLATED)}")
+        row = {"variant": title}
+        for name, tables in sets.items():
+            with _patch("consensus.source.draw_partitions", remembered), change:
+                fits = [(fit(X, standardize=even, **settings), y) for X, y, even in tables]
+                scores = [
+                    [adjusted_rand_score(y, z) for z in (m.labels_, m.labels_at(y.max() + 1))]
+                    for m, y in fits
+                ]
+            row[name] = "{:.2f}, {:.2f}".format(*np.mean(scores, axis=0))
+        show([row])
 
 
 _PARTS = (tables, shapes, suite, noisy, noise, calibration, thirds, moons, ablation)
+_PARTS += (designs, harder, priors, factor, fresh)
 PARTS = {part.__name__: part for part in _PARTS}
 
 

@@ -24,7 +24,7 @@ from sklearn.datasets import load_digits, make_blobs, make_circles, make_moons
 
 from benchmarks.common import data_path, show, timed
 from bscc_models import ConvexClustering, Graph
-from bscc_models.clustering import convex_path
+from bscc_models.clustering.solver import path as convex_path
 
 FIRST_CALL = """
 import time, numpy, bscc_models

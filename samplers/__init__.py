@@ -22,6 +22,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "NetworkGibbs": "network",
         "SeriesKernel": "series",
         "SegmentForest": "network",
+        "SparseMixtureGibbs": "mixture",
         "SweepKernel": "kernel",
         "TLoHoKernel": "tloho",
         "run_batch": "runner",

@@ -76,7 +76,7 @@ def test_eight_regressions_compile_once(compiled):
 
 
 @pytest.mark.slow
-def test_eight_tables_and_their_bags_compile_at_most_twice(compiled):
+def test_eight_tables_compile_each_kernel_at_most_twice(compiled):
     rng = np.random.default_rng(0)
     for n, p in zip(range(60, 180, 15), range(2, 10), strict=True):
         X = np.column_stack([step(n, rng) for _ in range(p)])
@@ -84,7 +84,7 @@ def test_eight_tables_and_their_bags_compile_at_most_twice(compiled):
         sizes = model.idata_["posterior"].sizes
         assert (sizes["edge"], sizes["feature"]) == (model.graph_.n_edges, p)
         assert model.centers_.shape == (n, p)
-    assert_at_most(2, compiled)
+    assert_at_most(4, compiled)  # two sizes of each of two kernels
 
 
 @pytest.mark.slow

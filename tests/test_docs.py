@@ -17,7 +17,11 @@ DOCUMENTED = [
     if ">>> " in path.read_text(encoding="utf-8")
 ]
 
-pytestmark = pytest.mark.filterwarnings("ignore::bscc_models.errors.ModelWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::bscc_models.errors.ModelWarning",
+    "ignore:Estimated shape parameter of Pareto",
+    "ignore:y is only ever",
+)
 
 
 def text_of(page):
@@ -56,7 +60,7 @@ def test_the_options_that_the_docs_show_exist():
 
     commands = get_command(build_app()).commands
     for page in PAGES:
-        for name, rest in re.findall(r"\bbscc ([a-z]+)\b([^`\n|#]*)", text_of(page)):
+        for name, rest in re.findall(r"\bbscc ([a-z][a-z-]+)\b([^`\n|#]*)", text_of(page)):
             known = {o for p in commands[name].params for o in (*p.opts, *p.secondary_opts)}
             assert set(re.findall(r"--[a-z-]+", rest)) <= known | {"--help"}, (page.name, name)
 

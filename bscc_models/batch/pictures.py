@@ -4,7 +4,7 @@ import base64
 from functools import partial
 from typing import Any
 
-from bscc_models.clustering.plots import plot_cluster_path
+from bscc_models.clustering.report.plots import plot_cluster_path
 from bscc_models.report import page
 
 

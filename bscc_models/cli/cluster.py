@@ -1,5 +1,6 @@
 """``bscc cluster``."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -28,7 +29,7 @@ def cluster(
     ] = None,
     formulation: Annotated[str | None, Option(metavar="NAME", help="calibrated or paper.")] = None,
     method: Annotated[
-        str | None, Option(metavar="NAME", help="auto, gibbs, or map (fast, no chains).")
+        str | None, Option(metavar="NAME", help="auto, gibbs, or map (faster).")
     ] = None,
     graph: Annotated[
         str | None,
@@ -71,7 +72,23 @@ def cluster(
         n_clusters=clusters, standardize=standardize, **arguments, **sampling.arguments()
     )
     job.fit(model, X)
+    if (others := model.profile(_left_out(job, X))).shape[1] > 1:
+        vars(model)["left_out_profiles_"] = others
     job.finish(model, cluster_outputs)
+
+
+def _left_out(job: "Job", X: "pd.DataFrame") -> "pd.DataFrame":
+    """Return the numbers and the text that the fit did not see, other than the ids."""
+    from bscc_models.errors import InputError
+
+    table, others = job.table, X.iloc[:, :0].copy()
+    for name in (name for name in table.names if name not in (table.id_column, *X.columns)):
+        with suppress(InputError):  # a column may have been ignored for being unreadable
+            if table.is_numeric(name):
+                others[name] = table.numeric([name], allow_missing=True).to_numpy()[:, 0]
+            else:
+                others[name] = table.levels(name).array
+    return others.dropna(axis=1, how="all")
 
 
 def _features(job: "Job") -> "pd.DataFrame":

@@ -20,7 +20,7 @@ class Outputs(NamedTuple):
 
 
 def cluster_outputs(model: Any) -> Outputs:
-    from bscc_models.clustering.story import runners_up
+    from bscc_models.clustering.report.story import runners_up
 
     names, ids = model.feature_names_in_, model.row_ids_
     chances = model.membership_probabilities_[np.arange(len(ids)), model.labels_]
@@ -33,6 +33,7 @@ def cluster_outputs(model: Any) -> Outputs:
         **_counts(model),
         "n_clusters_probabilities": model.n_clusters_probabilities_.rename(str).to_dict(),
         "resolutions": model.resolutions_[["n_clusters", "support"]].to_dict("records"),
+        "posterior_weight": model.posterior_weight_,
         "outliers": ids[model.outliers_],
         "n_features": len(names),
         "selected_features": names[model.selected_features_],
@@ -40,8 +41,11 @@ def cluster_outputs(model: Any) -> Outputs:
     }
     tables = {
         "labels": labels_table(ids, model.labels_, chances),
-        "features": pd.DataFrame(features),
+        "features": pd.DataFrame(features).assign(probability=model.selection_probabilities_),
+        "profiles": model.cluster_profiles_.reset_index(allow_duplicates=True),
     }
+    if hasattr(model, "left_out_profiles_"):
+        tables["left_out"] = model.left_out_profiles_.reset_index(allow_duplicates=True)
     return Outputs(_as_files(tables), results, runners_up(model))
 
 

@@ -15,6 +15,9 @@ def predict(
     out: Annotated[Path, Option(metavar="FILE", help="The CSV file to write.")],
     force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
     *,
+    clusters: Annotated[
+        int | None, Option(min=1, metavar="K", help="For a clustering: the level to predict at.")
+    ] = None,
     reading: Reading,
 ) -> None:
     """Apply a saved model to new rows.
@@ -35,7 +38,7 @@ def predict(
     model = load(folder)
     rows = read_like_fit(table, reading.options(), folder)
     with relaying_warnings():
-        result = predictions(model, rows)
+        result = predictions(model, rows, clusters)
     show_notes(rows.notes)
     write_file(out, csv_bytes(result))
     show(f"Predictions for {counted(len(result), 'row')}: {out}")

@@ -12,7 +12,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models.clustering.bayesian_fitted import FittedClustering
-from bscc_models.clustering.centers import weighted_posterior_mean
 from bscc_models.clustering.checks import (
     bagged_checks,
     bagged_verdict,
@@ -20,15 +19,21 @@ from bscc_models.clustering.checks import (
     deciding_chains,
 )
 from bscc_models.clustering.columns import coded, column_kinds
-from bscc_models.clustering.evidence import fit_pilot
-from bscc_models.clustering.membership import count_probabilities
-from bscc_models.clustering.metric import filled
-from bscc_models.clustering.mode import EM_STEPS, find_mode
-from bscc_models.clustering.partition import Clusters, find_clusters
-from bscc_models.clustering.problem import check_priors, checked_feature_weights, given_graph
-from bscc_models.clustering.sampling import affordable, as_idata, centers_target
-from bscc_models.clustering.source import Placed, table_graph
-from bscc_models.clustering.support import listed_levels
+from bscc_models.clustering.consensus.membership import count_probabilities
+from bscc_models.clustering.consensus.partition import Clusters
+from bscc_models.clustering.consensus.source import Placed, table_graph
+from bscc_models.clustering.consensus.support import listed_levels
+from bscc_models.clustering.filling import filled
+from bscc_models.clustering.models.centers import weighted_posterior_mean
+from bscc_models.clustering.models.mode import EM_STEPS, find_mode
+from bscc_models.clustering.models.pilot import fit_pilot
+from bscc_models.clustering.models.problem import check_priors, checked_feature_weights, given_graph
+from bscc_models.clustering.models.sampling import (
+    affordable,
+    as_idata,
+    centers_plan,
+    centers_target,
+)
 from bscc_models.clustering.units import Units
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.base import draw_seed
@@ -50,9 +55,11 @@ from samplers.runner import Chains
 class BayesianConvexClustering(ClusterMixin, FittedClustering):
     """Clusters of rows, and the columns that define them, with probabilities.
 
-    Every row has its own centre. A shrinkage prior fuses the centres of neighbouring rows, and
-    another pulls whole columns of centres to their mean (Shimamura and Kawano). The model is
-    fitted to many reweightings of the table, or bags, and the clusters are what recurs in them.
+    A shrinkage prior fuses the centres of rows, and another pulls whole columns of centres to
+    their mean (Shimamura and Kawano). With rows fused exactly that is ``models.sparse_mixture``,
+    whose posterior selects the columns, and gives the clusters as far as it fits the table. The
+    rest of the answer is what recurs when rows are fused along graphs, in many reweightings of the
+    table, or bags.
 
     Parameters
     ----------
@@ -64,7 +71,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
     formulation : {"calibrated", "paper"}
         ``"paper"`` is the model as printed, which is very sensitive to its hyperparameters.
     method : {"auto", "gibbs", "map"}
-        ``"map"`` takes each bag's posterior mode, and runs no chain. ``"auto"`` samples
+        ``"map"`` takes the mode of the whole table's centres, which ``"auto"`` samples
         unless that would take more than a few minutes.
     graph : Graph or "complete", optional
         Which rows may fuse; its weights are the paper's w. By default each bag learns its own.
@@ -76,9 +83,9 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         Give all columns the same spread first. Results stay on the data's own scale.
     categorical : list of str or int, optional
         Columns of numbers that are codes of categories. Text and category columns need no naming.
-    read_out : {"auto", "cut", "mixture"}
-        A bag is divided along its fused graph, or into Gaussian clouds. ``"auto"`` weighs the two
-        by how well they recur and how many edges they cut.
+    read_out : {"auto", "posterior", "cut", "mixture"}
+        The sparse mixture's draws alone; or only the bags, each divided along its fused graph or
+        into Gaussian clouds. ``"auto"`` blends them.
     center_estimate : {"mean", "weighted"}
         The posterior mean, or the paper's weighted posterior mean.
     num_chains, num_warmup, num_samples, thinning, random_state, progress_bar
@@ -91,6 +98,8 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
     n_clusters_ : int
     n_clusters_probabilities_ : Series
         The share of `partition_draws` with each number of clusters.
+    posterior_weight_ : float
+        The share of those draws that are the sparse mixture's.
     resolutions_ : DataFrame
         The levels that the data support, best first: ``n_clusters``, ``support`` and the evidence.
     levels_ : DataFrame
@@ -159,15 +168,21 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
             numbers = np.where(units.n_levels > 0, 0, values)
             warn_if_scales_differ(numbers, self._feature_names(), "Pass standardize=True.")
         self.method_ = self._choose_method(len(values), len(units.source), given)
-        self.seed_, placed = draw_seed(self.random_state), self._placed(given)
+        self.seed_ = draw_seed(self.random_state)
+        views = self._views(given)
+        found = None if self._shares_graph else self._found(views, self.n_clusters)
+        placed = views[0] if found is None else found.placed
         self.graph_ = given or table_graph(placed, self._neighbor_count(len(values)))
         self.space_, self.metric_weights_ = placed.space, units.by_column(placed.metric.weights)
         shrinkage = None if self.feature_prior is None else self._column_weights()
         self.pilot_ = fit_pilot(filled(units.scaled(values)), self.graph_, shrinkage)
         if self.method_ == "map":
-            self._find_clusters(placed, self._fit_mode(units))
+            strengths = self._fit_mode(units)
+            found = found or self._found(views, self.n_clusters, strengths)
         else:
-            self._sample(self._sampling(placed))
+            self._sample(self._sampling(views))
+        if found is not None:
+            self._keep(found)
         if self.n_clusters not in (None, self.n_clusters_):
             message = f"n_clusters={self.n_clusters}, but the rows support only {self.n_clusters_}."
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -191,7 +206,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         return (bagged_checks(self) if self._is_bagged else []) + clustering_checks(self)
 
     def _story(self) -> Story:
-        from bscc_models.clustering.story import describe
+        from bscc_models.clustering.report.story import describe
 
         return describe(self)
 
@@ -207,7 +222,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         checked_feature_weights(self.feature_weights, p)
         check_priors(self.prior, self.feature_prior, self.formulation)
         check_choice("method", self.method, ("auto", "gibbs", "map"))
-        check_choice("read_out", self.read_out, ("auto", "cut", "mixture"))
+        check_choice("read_out", self.read_out, ("auto", "posterior", "cut", "mixture"))
         check_choice("center_estimate", self.center_estimate, ("mean", "weighted"))
         if self.method == "map" and self.center_estimate == "weighted":
             raise InputError("center_estimate='weighted' needs draws. Use method='gibbs'.")
@@ -218,9 +233,12 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
 
     def _choose_method(self, n: int, p: int, given: Graph | None) -> str:
         """Return what ``method`` comes to."""
-        self._lengths()
-        samples = affordable(n, p, self._most_edges(n, given)) or self.center_estimate == "weighted"
-        return self.method if self.method != "auto" else "gibbs" if samples else "map"
+        lengths, weighted = self._lengths(), self.center_estimate == "weighted"
+        samples = affordable(n, p, n_edges := self._most_edges(n, given)) or weighted
+        method = self.method if self.method != "auto" else "gibbs" if samples else "map"
+        if method == "gibbs":  # a run that is too long is refused before any work
+            lengths.settings(centers_plan(n, p, n_edges, weighted), 0)
+        return method
 
     def _fit_mode(self, units: Units) -> np.ndarray:
         """Set the centres and σ², and return the edges' precisions as one draw."""
@@ -231,23 +249,24 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         self.sigma2_ = mode.sigma2 * units.noise**2
         return mode.edge_strength[None]
 
-    def _sampling(self, placed: Placed | None = None) -> Sampling:
-        """Without ``placed`` the chains go on, and the clusters stay unless they rest on them."""
+    def _sampling(self, views: list[Placed] | None = None) -> Sampling:
+        """These chains give the centres, and the clusters only if the bags share their graph."""
         problem, units, weighted = self.problem(), self._units, self.center_estimate == "weighted"
-        if placed is None and self._shares_graph:
-            placed = self._placed(None if self.graph is None else self.graph_)
 
         def summarise(idata: xr.DataTree, chains: Chains) -> None:
-            draws, (n, p) = self._scale_draws(), problem.X.shape
+            draws, (n, p) = self._scale_draws(idata), problem.X.shape
             centers = chains.means["centers"].mean(axis=0)
             if weighted:
                 centers = weighted_posterior_mean(problem, self.graph_, draws)
             last = np.array([end.centers[:n, :p] for end in chains.positions])
             self.centers_, self.center_draws_ = units.unscaled(centers), units.unscaled(last)
             self.sigma2_ = float(pooled(idata, "sigma2").mean())
-            if placed is not None:
+            if self._shares_graph:
+                placed = views or self._views(None if self.graph is None else self.graph_)
                 weights = np.asarray(problem.edges.weight, np.float32)
-                self._find_clusters(placed, draws["edge_precision"] * weights**2)
+                self._keep(
+                    self._found(placed, self.n_clusters, draws["edge_precision"] * weights**2)
+                )
 
         names = self._model_columns()
         lay_out = partial(as_idata, values=self.data_, units=units, names=names, ids=self.row_ids_)
@@ -263,13 +282,12 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
     def _suits_accelerator(self) -> bool:
         return self.method != "map"
 
-    def _find_clusters(self, placed: Placed, strengths: np.ndarray) -> None:
-        request = self._request(self.n_clusters, self.method_ == "gibbs", strengths)
-        self._keep(find_clusters(placed, self._units.source, len(self.varying_), request))
-
     def _keep(self, clusters: Clusters) -> None:
         shares = clusters.memberships.mean(axis=0, dtype=float)
-        self.membership_draws_ = clusters.memberships
+        self.membership_draws_, self.posterior_weight_ = clusters.memberships, clusters.say
+        self.__dict__.pop(
+            "left_out_profiles_", None
+        )  # which a command adds, for the labels that were
         self.membership_probabilities_ = shares / shares.sum(axis=1, keepdims=True)
         self.labels_, self.n_clusters_ = shares.argmax(axis=1), shares.shape[1]
         self.label_draws_, self.outliers_ = clusters.partitions, clusters.outliers

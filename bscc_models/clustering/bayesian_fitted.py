@@ -8,24 +8,30 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from bscc_models._arrays import evenly_spaced
-from bscc_models.clustering import path
-from bscc_models.clustering.bags import neighbor_range
-from bscc_models.clustering.centers import center_draws, row_log_likelihood
 from bscc_models.clustering.columns import Kinds, coded
-from bscc_models.clustering.evidence import Pilot
-from bscc_models.clustering.levels import by_size
-from bscc_models.clustering.membership import count_probabilities, vote, voters
-from bscc_models.clustering.metric import filled
-from bscc_models.clustering.partition import Request, find_clusters
-from bscc_models.clustering.problem import checked_feature_weights, clustering_problem, is_complete
-from bscc_models.clustering.source import Placed, place_rows
-from bscc_models.clustering.space import Space
+from bscc_models.clustering.consensus.bags import neighbor_range
+from bscc_models.clustering.consensus.clouds import indicators
+from bscc_models.clustering.consensus.levels import by_size, fused_read_out
+from bscc_models.clustering.consensus.membership import count_probabilities, vote, voters
+from bscc_models.clustering.consensus.partition import Clusters, Request, find_clusters
+from bscc_models.clustering.consensus.source import Placed, Placing, has_main_axis, place_rows
+from bscc_models.clustering.consensus.space import Space
+from bscc_models.clustering.filling import filled
+from bscc_models.clustering.models import path
+from bscc_models.clustering.models.centers import center_draws, row_log_likelihood
+from bscc_models.clustering.models.pilot import Pilot
+from bscc_models.clustering.models.problem import (
+    checked_feature_weights,
+    clustering_problem,
+    is_complete,
+)
+from bscc_models.clustering.profiles import profile
 from bscc_models.clustering.units import Units
 from bscc_models.errors import InputError
 from bscc_models.estimators.base import BayesianEstimator
 from bscc_models.estimators.novelty import novelty, warn_of_novel_rows
 from bscc_models.graphs.graph import Graph
-from bscc_models.inputs.frames import index_of
+from bscc_models.inputs.frames import index_of, to_pandas
 from bscc_models.posterior.idata import pooled
 from bscc_models.posterior.pointwise import Pointwise
 from bscc_models.validation import check_choice, check_integer, check_memory, check_vector
@@ -41,6 +47,7 @@ class FittedClustering(BayesianEstimator):
 
     n_clusters: int | None
     read_out: str
+    method_: str
     prior: Any
     feature_prior: Any
     formulation: str
@@ -70,21 +77,54 @@ class FittedClustering(BayesianEstimator):
     n_clusters_: int
     label_draws_: np.ndarray
     levels_: pd.DataFrame
+    posterior_weight_: float
     level_labels_: np.ndarray
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Return (m, n_clusters_) memberships of new rows, from their nearest fitted rows."""
-        values = self._new_values(X)
-        units = self._units
+    def predict_proba(self, X: Any, n_clusters: int | None = None) -> np.ndarray:
+        """Return new rows' memberships, from their nearest fitted rows, at any level."""
+        values, units, own = self._new_values(X), self._units, self.membership_probabilities_
+        if n_clusters not in (None, self.n_clusters_):
+            own = indicators(self.labels_at(n_clusters), n_clusters)
         warn_of_novel_rows(units.scaled(self.data_), units.scaled(values), index_of(X))
-        points = self._points(values)
         known = self._points(self.data_)
         usable = ~np.isnan(known).all(axis=1)
-        return vote(voters(filled(known)[usable], points), self.membership_probabilities_[usable])
+        return vote(voters(filled(known)[usable], self._points(values)), own[usable])
 
-    def predict(self, X: Any) -> np.ndarray:
-        """Return the most probable cluster of each new row."""
-        return self.predict_proba(X).argmax(axis=1)
+    def predict(self, X: Any, n_clusters: int | None = None) -> np.ndarray:
+        """Return each new row's most probable cluster, numbered as `labels_at` numbers them."""
+        return self.predict_proba(X, n_clusters).argmax(axis=1)
+
+    @property
+    def cluster_profiles_(self) -> pd.DataFrame:
+        """Each cluster's ``n_rows``, its mean of each column, and its share of each level."""
+        check_is_fitted(self)
+        frame = pd.DataFrame(self.data_, columns=self._feature_names()).drop(columns=self.left_out_)
+        for name, levels in self.categories_.items():
+            frame[name] = frame[name].map(dict(enumerate(levels)))
+        return profile(frame, self.labels_, self.categories_)
+
+    def profile(self, other: Any) -> pd.DataFrame:
+        """Tabulate other columns of the fitted rows, in order, as ``cluster_profiles_`` does."""
+        check_is_fitted(self)
+        if len(frame := pd.DataFrame(to_pandas(other))) != len(self.labels_):
+            raise InputError(f"Pass the {len(self.labels_):,} fitted rows; got {len(frame):,}.")
+        return profile(frame, self.labels_)
+
+    def fused_read_out(
+        self, n_clusters: int | None = None, tolerance: float = 0.05
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return labels and selected columns as the paper reads them, from ``centers_`` alone.
+
+        Rows are joined along ``graph_`` in the order in which their centres fuse, down to
+        ``n_clusters``, by default ``n_clusters_``. A column is selected if its centres keep over
+        ``tolerance`` of its variance.
+        """
+        check_is_fitted(self)
+        count = check_integer("n_clusters", n_clusters or self.n_clusters_, high=len(self.labels_))
+        units = self._units
+        X, centers = filled(units.scaled(self.data_)), units.scaled(self.centers_)
+        labels, kept = fused_read_out(X, self.graph_, centers, count, tolerance)
+        return labels, units.by_column(kept) > 0
 
     def novelty(self, X: Any) -> np.ndarray:
         """Return how unlike every fitted row each new one is, from 0 to 1.
@@ -98,16 +138,15 @@ class FittedClustering(BayesianEstimator):
     def labels_at(self, k: int) -> np.ndarray:
         """Return the labels at the level of ``k`` clusters, the largest first.
 
-        A level that is not in ``levels_`` is found afresh, without chains.
+        A level that is not in ``levels_`` is found afresh.
         """
         check_is_fitted(self)
         if check_integer("k", k, high=len(self.labels_)) == self.n_clusters_:
             return self.labels_.copy()
         if (tried := self.levels_["n_clusters"].to_numpy() == k).any():
             return self.level_labels_[tried.argmax()].astype(np.int64)
-        placed = self._placed(None if self.graph is None else self.graph_)
-        request = self._request(k, False, self.pilot_.edge_strength[None])
-        found = find_clusters(placed, self._units.source, len(self.varying_), request)
+        views = self._views(None if self.graph is None else self.graph_)
+        found = self._found(views, k, self.pilot_.edge_strength[None])
         if (count := found.memberships.shape[2]) < k:
             raise InputError(f"k={k}, but the rows support only {count} clusters. Ask for fewer.")
         return found.memberships.mean(axis=0).argmax(axis=1)
@@ -258,21 +297,32 @@ class FittedClustering(BayesianEstimator):
     def _neighbor_count(self, n: int) -> int:
         return min(self.n_neighbors or min(neighbor_range(n)[1], _NEIGHBORS), n - 1)
 
-    def _placed(self, given: Graph | None) -> Placed:
-        """Put the rows in the space where they are compared."""
+    def _views(self, given: Graph | None) -> list[Placed]:
+        """Put the rows in their space, and in a second one if a single axis rules it."""
         telling = None if given is None or is_complete(given) else given
-        units, select = self._units, self.feature_prior is not None
-        return place_rows(units.scaled(self.data_), units, select, telling, self.n_clusters or 1)
+        units, columns = self._units, (self.feature_prior, self._column_weights())
+        placing = Placing(units, *columns, telling, self.n_clusters or 1, self._search_seed)
+        plain = place_rows(scaled := units.scaled(self.data_), placing)
+        if self._shares_graph or units.indicators.any() or not has_main_axis(plain):
+            return [plain]
+        return [plain, place_rows(scaled, placing, level=True)]
 
-    def _request(self, n_clusters: int | None, sampled: bool, strengths: np.ndarray) -> Request:
-        """Say how to find the clusters. A fit that samples nothing repeats, even without a seed."""
-        seed = self.seed_ if sampled or self.random_state is not None else 0
-        request = Request(n_clusters, self.n_neighbors, self.read_out, self.prior, sampled, seed)
-        if not self._shares_graph:
-            return request
-        if self.read_out == "auto" and self.graph is not None and not is_complete(self.graph_):
-            request = request._replace(read_out="cut")  # clouds would ignore the user's graph
-        return request._replace(graph=self.graph_, strengths=strengths)
+    @property
+    def _search_seed(self) -> int:
+        """A fit by ``method="map"`` repeats, even without a seed."""
+        return 0 if self.method_ == "map" and self.random_state is None else self.seed_
+
+    def _found(
+        self, views: list[Placed], n_clusters: int | None, strengths: Any = None
+    ) -> Clusters:
+        request = Request(
+            n_clusters, self.n_neighbors, self.read_out, self.prior, self._search_seed
+        )
+        if self._shares_graph:
+            request = request._replace(graph=self.graph_, strengths=strengths)
+            if self.read_out == "auto" and self.graph is not None and not is_complete(self.graph_):
+                request = request._replace(read_out="cut")  # clouds would ignore the user's graph
+        return find_clusters(views, self._units.source, len(self.varying_), request)
 
     @property
     def _shares_graph(self) -> bool:
@@ -286,6 +336,8 @@ class FittedClustering(BayesianEstimator):
 
     def _upgrade(self, stored: dict[str, Any]) -> None:
         super()._upgrade(stored)
+        if "labels_" in stored:
+            self.__dict__.setdefault("posterior_weight_", 0.0)
         if "labels_" not in stored or "levels_" in stored:
             return
         self.categories_, self.left_out_ = {}, []
@@ -312,9 +364,9 @@ class FittedClustering(BayesianEstimator):
             names += [f"{name}={level}" for level in levels[len(levels) == 2 :]] or [name]
         return names
 
-    def _scale_draws(self) -> dict[str, np.ndarray]:
+    def _scale_draws(self, idata: Any = None) -> dict[str, np.ndarray]:
         """Return the stored draws with chains end to end, in the model's units."""
-        idata = self._draws()
+        idata = self._draws() if idata is None else idata
         draws = {str(name): pooled(idata, str(name)) for name in idata["posterior"].data_vars}
         return {**draws, "sigma2": draws["sigma2"] / self._units.noise**2}
 

@@ -10,6 +10,7 @@ from bscc_models.posterior.verdict import Check, Verdict, solver_check, weigh
 
 SURE = 0.8  # a row whose own cluster is less probable than this is marked as uncertain
 _RECURS, _BARELY_RECURS = 0.75, 0.5
+_GRADIENT, _NO_VALLEY = 0.3, 0.5  # a share of the variance, and standard errors
 _CLOSE, _FAR_BEHIND = 0.5, 0.1  # one level's support as a share of another's
 
 
@@ -85,6 +86,14 @@ def bagged_checks(model: Any) -> list[Check]:
             results=("number of clusters",),
         ),
     ]
+    if k > 1 and "gradient" in own:
+        is_sliced = own["gradient"] > _GRADIENT and own["valley"] < _NO_VALLEY
+        advice = (
+            "The clusters are slices of one gradient: their means lie in a line, and the rows do "
+            "not thin out between them. Describe the rows by their place along it, or take it out "
+            "of the columns if it is a nuisance, such as overall size."
+        )
+        checks.append(Check("slices of one gradient", own["gradient"], not is_sliced, advice))
     chains = getattr(model, "diagnostics_", None)
     if chains is not None and not chains.converged and not model._shares_graph:
         advice = f"centers_ and σ² are rough; the clusters do not rest on them. {chains.advice}"
@@ -106,6 +115,9 @@ def bagged_verdict(model: Any) -> Verdict:
     if k > 1 and k in levels.index:
         agreement = levels.loc[k, "recurrence"]
         account = f"Over {bags}, the clusters recur with an adjusted Rand index of {agreement:.2f}."
+    if model.read_out_ == "posterior":
+        share = f"{model.posterior_weight_:.0%}"
+        account = f"The sparse mixture fits the table, and its posterior has {share} of the say."
     return verdict._replace(reasons=[*reasons, account])
 
 

@@ -11,8 +11,14 @@ from sklearn.utils.validation import check_is_fitted
 from bscc_models._wording import counted
 from bscc_models.clustering.checks import clustering_checks
 from bscc_models.clustering.columns import serial_dates
-from bscc_models.clustering.convex_path import Clustering, ConvexPath
-from bscc_models.clustering.stability import FAST_TOL, ConvexProblem, Tuned, draw_subsamples, tune
+from bscc_models.clustering.solver.path import Clustering, ConvexPath
+from bscc_models.clustering.solver.stability import (
+    FAST_TOL,
+    ConvexProblem,
+    Tuned,
+    draw_subsamples,
+    tune,
+)
 from bscc_models.errors import InputError, InputWarning
 from bscc_models.estimators.base import Estimator, draw_seed
 from bscc_models.estimators.novelty import warn_of_novel_rows
@@ -188,7 +194,7 @@ class ConvexClustering(ClusterMixin, Estimator):
         return clustering_checks(self)
 
     def _story(self) -> Story:
-        from bscc_models.clustering.story import describe
+        from bscc_models.clustering.report.story import describe
 
         return describe(self)
 

@@ -4,6 +4,7 @@ from bscc_models.models.clustering import convex_clustering, normalized_convex_c
 from bscc_models.models.diagram import plate_diagram
 from bscc_models.models.kinds import regions_of_kind
 from bscc_models.models.maps import map_model, noisy_regions
+from bscc_models.models.mixture import sparse_mixture
 from bscc_models.models.network import network_glm
 from bscc_models.models.partition import ForestPartition
 from bscc_models.models.scales import sample_precision
@@ -28,5 +29,6 @@ __all__ = [
     "series_sites",
     "signal_regions",
     "soft_thresholded_gp",
+    "sparse_mixture",
     "tloho",
 ]

@@ -51,7 +51,7 @@ def state(data: Observations, settings: Settings) -> Stated:
         return chains._replace(draws=draws)
 
     kept = int(np.clip(_KEPT_ENTRIES // n_nodes, 50, _KEPT_DRAWS))
-    seconds = (4e-4 + 2e-6 * n_nodes) * (1 if data.family == "gaussian" else 1.5)
+    seconds = (3e-4 + 3e-6 * n_nodes) * (1 if data.family == "gaussian" else 1.5)
     least = 1000 if n_nodes <= _LARGE else 500
     dims = {name: ["node"] for name in ("noise", "outlier", "outlier_shift")}
     return Stated(

@@ -62,6 +62,7 @@ class Settings(NamedTuple):
     forest: str
     weights: np.ndarray | None
     max_clusters: int
+    chains: Callable[..., dict[str, Any]] | None = None  # only for `released.sample_series`
 
 
 class Findings(NamedTuple):

@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator
 import bscc_models
 
 RECORDS = {
-    "BayesianPath": "bscc_models.clustering.path:BayesianPath",
-    "ConvexPath": "bscc_models.clustering.convex_path:ConvexPath",
+    "BayesianPath": "bscc_models.clustering.models.path:BayesianPath",
+    "ConvexPath": "bscc_models.clustering.solver.path:ConvexPath",
     "Diagnostics": "bscc_models.posterior.diagnostics:Diagnostics",
     "DirichletLaplace": "samplers.scales:DirichletLaplace",
     "DoublePareto": "samplers.scales:DoublePareto",
@@ -21,9 +21,9 @@ RECORDS = {
     "Horseshoe": "samplers.scales:Horseshoe",
     "Laplace": "samplers.scales:Laplace",
     "NEG": "samplers.scales:NEG",
-    "Pilot": "bscc_models.clustering.evidence:Pilot",
+    "Pilot": "bscc_models.clustering.models.pilot:Pilot",
     "Places": "bscc_models.graphs.places:Places",
-    "Space": "bscc_models.clustering.space:Space",
+    "Space": "bscc_models.clustering.consensus.space:Space",
 }
 
 

@@ -31,17 +31,25 @@ def read_like_fit(path: Path, options: ReadOptions, folder: Path) -> Table:
     return read_table(path, options)
 
 
-def predictions(model: Any, table: Table) -> pd.DataFrame:
+def predictions(model: Any, table: Table, n_clusters: int | None = None) -> pd.DataFrame:
     """Return the rows' ids, the model's prediction and whatever uncertainty it offers."""
+    if n_clusters is not None and not (is_clusterer(model) and hasattr(model, "levels_")):
+        raise InputError("--clusters is for the models of 'bscc cluster'. Leave it out.")
+    level = {} if n_clusters is None else {"n_clusters": n_clusters}
     if not hasattr(model, "n_features_in_") or not hasattr(model, "predict"):
         return _signal_at_nodes(model, table)
     X = model_inputs(model, table)
-    columns = {"id": table.ids, "label" if is_clusterer(model) else "prediction": model.predict(X)}
+    columns = {
+        "id": table.ids,
+        "label" if is_clusterer(model) else "prediction": model.predict(X, **level),
+    }
     if hasattr(model, "predict_segment"):
         columns["segment"] = model.predict_segment(X)
     if hasattr(model, "predict_proba"):
-        chances = model.predict_proba(X)
+        chances = model.predict_proba(X, **level)
         columns["probability"] = chances.max(axis=1) if is_clusterer(model) else chances[:, -1]
+    if hasattr(model, "novelty"):
+        columns["novelty"] = model.novelty(X)
     if hasattr(model, "predict_interval"):
         columns["lower"], columns["upper"] = model.predict_interval(X, _INTERVAL).T
     if hasattr(model, "mean_interval") and getattr(model, "idata_", None) is not None:

@@ -29,6 +29,7 @@ from samplers.errors import DeviceWarning
 from samplers.forest.kernel import RegionKernel
 from samplers.forest.topology import topology
 from samplers.maps import Design, MapKernel, NoisePrior
+from samplers.mixture import SparseMixtureGibbs
 from samplers.network import SegmentForest, segment_problem
 from samplers.padding import pad
 from samplers.progress import report
@@ -105,7 +106,7 @@ def _check(name: str, trial: Trial) -> Outcome:
     own = cpu = _milliseconds(trial)
     if place != "cpu, threads":
         with execution(device="cpu", chain_method="threads", sweep="auto"):
-            run_chains(trial.kernel, trial.problem, **_TIMED | {"num_samples": 1})  # to compile
+            run_chains(trial.kernel, trial.problem, **_TIMED)  # to compile
             cpu = _milliseconds(trial)
     return Outcome(name, place, error < limit, error, own, cpu)
 
@@ -125,8 +126,16 @@ def trials() -> dict[str, Callable[[], Trial]]:
     table, counts = step[:, None] + rng.normal(size=(12, 2)), rng.poisson(3 * np.exp(step / 2))
     design = Design(rows, np.array([1.0, 0.0]), np.array([[0.0, 0.3]]))  # type: ignore[arg-type]
     rhos, halves = np.array([0.0, 0.8]), np.full(2, 0.5)
-    grids: Any = rhos, halves, log_determinants(graph, rhos), np.array([0.02, 0.2]), halves
-    noise = NoisePrior(*grids, 0.5, 0.5)
+    grids: Any = (
+        rhos,
+        halves,
+        log_determinants(graph, rhos),
+        np.array([0.02, 0.2]),
+        halves,
+        0.5,
+        0.5,
+    )
+    noise = NoisePrior(*grids)
 
     def of(kernel: Any, site: str, *arguments: Any, **options: Any) -> Callable[[], Trial]:
         def make() -> Trial:
@@ -153,6 +162,7 @@ def trials() -> dict[str, Callable[[], Trial]]:
         "convex clustering": of(
             ConvexClusteringGibbs(models.convex_clustering), "centers", graph, table
         ),
+        "sparse mixture": of(SparseMixtureGibbs(models.sparse_mixture), "mean", table - 1),
         "T-LoHo regression": of(tloho, "cluster_value", X, graph, response),
         "T-LoHo counts": of(
             tloho, "cluster_value", None, graph, counts, family="poisson", exposure=3.0
@@ -216,5 +226,5 @@ def _series(y: np.ndarray) -> Trial:
         nodes == 0,
         np.int32(12),
     )
-    problem = chain.Problem(chain.Signal(*(np.array([a]) for a in signal)), *arrays, chain.Prior())  # type: ignore[call-arg]
+    problem = chain.Problem(chain.Signal(*(np.array([a]) for a in signal)), *arrays, chain.Prior())  # type: ignore[call-arg, arg-type]
     return Trial(chain.SeriesKernel(), problem, "baseline", density)

@@ -13,15 +13,15 @@ import numpy as np
 from scipy.special import logsumexp
 from sklearn.base import BaseEstimator
 
-from bscc_models.clustering.elementwise import log_densities
-from bscc_models.clustering.path import BayesianPath, sampled_path
-from bscc_models.clustering.problem import clustering_problem, given_graph
+from bscc_models.clustering.models.path import BayesianPath, sampled_path
+from bscc_models.clustering.models.problem import clustering_problem, given_graph
 from bscc_models.errors import InputError
 from bscc_models.graphs.graph import Graph
 from bscc_models.validation import check_choice, check_integer, check_number, check_table
 from samplers.clustering import ClusteringProblem
 from samplers.clustering.state import LARGEST_PRECISION
 from samplers.scales import NEG, Laplace, ScalePrior, scale_prior
+from samplers.scales.elementwise import log_densities
 
 _COLUMN_SCALE = 0.05  # the paper's γ₂: small, so that a column of centres can vanish
 _MOST_STEPS, _SETTLED = 100, 1e-3

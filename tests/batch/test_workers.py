@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import bscc_models as bm
-from bscc_models.batch import dask
+from bscc_models.batch import dask, processes, study
 from bscc_models.batch.fitting import Hardware
 from bscc_models.batch.study import plan_study
 from tests.checks import counting_compilations
@@ -215,3 +215,49 @@ def test_a_scheduler_that_does_not_answer_is_a_clear_error(tmp_path, home, monke
     with pytest.raises(bm.InputError, match="dask extra"):
         bm.run_study(home / "smoke.toml", tmp_path / "out", scheduler="tcp://127.0.0.1:1")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_dask_task_plans_within_its_workers_memory(monkeypatch):
+    distributed, planned = pytest.importorskip("distributed"), []
+    limit = psutil.Process().memory_info().rss + 10**9
+
+    def look(jobs, hardware, deliver):
+        with hardware.in_force() as settings:
+            planned.append(settings.host_bytes())
+
+    monkeypatch.setattr(dask, "run_jobs", look)
+    alone = {"processes": False, "n_workers": 1, "dashboard_address": None, "silence_logs": 50}
+    unwatched = {f"distributed.worker.memory.{k}": False for k in ("pause", "spill", "target")}
+    with (
+        distributed.config.dask.config.set(unwatched),
+        distributed.Client(memory_limit=limit, **alone) as client,
+    ):
+        client.submit(dask._work, [], Hardware(), bm.__version__, None).result()
+    assert 0 < planned[0] < 10**9
+
+
+def test_only_fits_that_can_use_an_accelerator_stay_out_of_the_cpu_workers(tmp_path, monkeypatch):
+    sent = []
+
+    def in_processes(jobs, hardware, deliver, count):
+        sent.extend((recipe.model, hardware.device, hardware.chain_method) for recipe, _ in jobs)
+        study.run_jobs(jobs, hardware, deliver)
+
+    monkeypatch.setattr(study, "run_in_processes", in_processes)
+    monkeypatch.setattr(study, "suits_accelerator", lambda recipe: "Convex" in recipe.model)
+    config = {
+        "replicates": 2,
+        "data": {"simulator": "half_moons"},
+        "estimators": [
+            {"model": "KMeans"},
+            {"model": "ConvexClustering", "params": {"n_clusters": 2}},
+        ],
+    }
+    with bm.execution(chain_method="vectorized"):
+        results, _ = bm.run_study(config, tmp_path / "out", n_jobs=2)
+    assert set(results["status"]) == {"ok"}
+    assert sent == [("KMeans", "cpu", "threads")] * 2
+    assert bm.BayesianConvexClustering()._suits_accelerator()
+    assert not bm.ConvexClustering()._suits_accelerator()
+    with processes._cpu_only():
+        assert (os.environ["JAX_PLATFORMS"], os.environ["CUDA_VISIBLE_DEVICES"]) == ("cpu", "")

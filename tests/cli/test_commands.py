@@ -51,7 +51,8 @@ def read(path):
 def test_a_command_fits_writes_predicts_and_reports(bscc, tmp_path, command):
     arguments, own_table, ids = COMMANDS[command]
     status, output, _ = bscc(f"{command} {arguments} --seed 3 --out out")
-    assert (status, len(output.splitlines())) == (0, 2)
+    assert status == 0
+    assert len(output.splitlines()) == 2 + (load("out").reliability_["status"].nunique() > 1)
     files = {"summary.json", "labels.csv", "model.nc", "report.html", own_table}
     summary = json.loads((tmp_path / "out/summary.json").read_text(encoding="utf-8"))
     assert files <= set(os.listdir("out")) == set(summary["files"])
@@ -77,6 +78,12 @@ def test_a_command_fits_writes_predicts_and_reports(bscc, tmp_path, command):
     assert bscc("predict out new.csv --out new-out.csv")[0] == 2
     assert bscc(f"predict out {'quotes' if command == 'cluster' else 'blobs'}.csv --out x")[0] == 2
 
+    if command == "denoise":
+        before = read("out/signal.csv")
+        assert bscc("sample-more out --num-samples 50")[0] == 0
+        assert load("out").num_samples_ == 150
+        assert list(read("out/signal.csv")) == list(before)
+        assert not read("out/signal.csv").equals(before)
     if command == "cluster":
         page = (tmp_path / "out/report.html").read_bytes()
         os.remove("out/report.html")

@@ -87,6 +87,7 @@ def dated_models():
 
 @pytest.mark.parametrize("form", SPELLINGS)
 @pytest.mark.filterwarnings("ignore:No rows were held out")
+@pytest.mark.filterwarnings("ignore:y is only ever")
 def test_predictions_find_dates_in_any_spelling(tmp_path, dated_models, form):
     (tmp_path / "t.csv").write_text(series(SPELLINGS[form]))
     for model in dated_models:

@@ -19,6 +19,7 @@ def python(code, *arguments, **environment):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_each_commands_help_has_an_example(command, capsys):
+    command = command.replace("_", "-")
     assert run([command, "--help"]) == 0
     assert f"bscc {command} " in capsys.readouterr().out.partition("Example")[2]
 

@@ -127,7 +127,7 @@ class TestASampledFit:
     },
 )
 def test_scikit_learn(estimator, check, monkeypatch):
-    monkeypatch.setattr("bscc_models.clustering.partition._BAGS", 3)
+    monkeypatch.setattr("bscc_models.clustering.consensus.ladder._BAGS", 3)
     check(estimator)
 
 

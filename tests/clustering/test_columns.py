@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 import bscc_models
 from bscc_models import BayesianConvexClustering, ConvexClustering, InputWarning
 from bscc_models.cli.app import run
-from bscc_models.clustering.marks import describe_clusters
+from bscc_models.clustering.report.marks import describe_clusters
 from bscc_models.clustering.units import Units
 
 pytestmark = pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")
@@ -83,6 +83,7 @@ def test_ratings_from_two_populations_are_two_and_equal_rows_stay_together():
     assert (finer.groupby([0, 1])["label"].nunique() == 1).all()
 
 
+@pytest.mark.filterwarnings("ignore::bscc_models.InputWarning")
 def test_sparse_counts_cluster_by_proportions_and_not_by_length():
     rng = np.random.default_rng(0)
     topics, lengths = rng.dirichlet(np.full(80, 0.3), 3), rng.lognormal(4, 0.8, (150, 1))

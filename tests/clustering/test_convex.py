@@ -23,6 +23,7 @@ def test_two_points_fuse_at_half_their_distance():
 
 
 @pytest.mark.parametrize("norm", [1, 2, np.inf])
+@pytest.mark.filterwarnings("ignore:Most clusters are single rows")
 def test_limits_are_the_data_and_the_component_means(blobs, norm):
     X, labels = blobs
     free = ConvexClustering(0.0, norm=norm).fit(np.vstack([X, X[:5]]))
@@ -44,6 +45,7 @@ def test_search_finds_each_count_in_any_units(blobs, scale):
     np.testing.assert_array_equal(model.predict(scale * (X + 0.05)), model.labels_)
 
 
+@pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")
 def test_an_impossible_count_warns_with_its_cause(blobs):
     with pytest.warns(InputWarning, match="no more distinct rows"):
         assert ConvexClustering(n_clusters=5).fit([[0.0], [1.0]] * 4).n_clusters_ == 2
@@ -90,6 +92,7 @@ def test_kernel_weights_follow_their_formula(blobs):
     np.testing.assert_allclose(graph.weights, np.exp(-0.5 * ((graph.incidence() @ X) ** 2).sum(1)))
 
 
+@pytest.mark.filterwarnings("ignore:Most clusters are single rows")
 def test_iterative_solves_for_wide_graphs_reach_the_same_optimum(monkeypatch):
     X = np.random.default_rng(0).normal(size=(150, 6))
     direct = ConvexClustering(1.2).fit(X)

@@ -8,10 +8,10 @@ from scipy.spatial.distance import squareform
 from sklearn.metrics import adjusted_rand_score
 
 from bscc_models import BayesianConvexClustering, Graph, InputError, ModelWarning
-from bscc_models.clustering.level_tree import split_support
-from bscc_models.clustering.spectrum import Decomposed, Local
-from bscc_models.clustering.support import valley
-from bscc_models.clustering.tree import fusion_tree
+from bscc_models.clustering.consensus.evidence import valley
+from bscc_models.clustering.consensus.tree import fusion_tree
+from bscc_models.clustering.models.spectrum import Decomposed, Local
+from bscc_models.clustering.report.level_tree import split_support
 
 pytestmark = pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")
 
@@ -107,7 +107,7 @@ def test_a_single_cloud_is_one_cluster(kind):
 
 
 def test_rows_beyond_the_bags_follow_their_neighbours(monkeypatch):
-    monkeypatch.setattr("bscc_models.clustering.source._MOST_SHAPE_ROWS", 90)
+    monkeypatch.setattr("bscc_models.clustering.consensus.source._MOST_SHAPE_ROWS", 90)
     X, labels = groups([(0, 0), (9, 0), (0, 9)], 100)
     model = fit(X)
     assert adjusted_rand_score(labels, model.labels_) == 1

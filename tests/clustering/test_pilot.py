@@ -4,9 +4,9 @@ from scipy import stats
 from sklearn.datasets import make_blobs
 
 from bscc_models import Graph, InputError, clustering_problem
-from bscc_models.clustering.evidence import fit_pilot
-from bscc_models.clustering.screening import smooth_columns, structured_columns, wide_columns
-from bscc_models.clustering.spectrum import _TRACE_PROBES, Decomposed, Probed
+from bscc_models.clustering.consensus.screening import smooth_columns, wide_columns
+from bscc_models.clustering.models.pilot import fit_pilot
+from bscc_models.clustering.models.spectrum import _TRACE_PROBES, Decomposed, Probed
 from samplers.clustering import ConvexClusteringGibbs
 from samplers.gaussian.leverages import forest_leverages
 from samplers.runner import run_chains
@@ -101,18 +101,14 @@ def test_the_prior_on_a_long_chain_is_proper_and_samples():
 def test_the_screen_rarely_fires_on_noise(law):
     rng = np.random.default_rng(0)
     tables = [getattr(rng, law)(size=(80, 12)) * 1.0 for _ in range(100)]
-    fired = sum((structured_columns(X) | wide_columns(X)).any() for X in tables)
-    assert fired <= stats.binom.isf(1e-4, 100, 0.04)  # four tests at 1%
+    fired = sum(wide_columns(X).any() for X in tables)
+    assert fired <= stats.binom.isf(1e-4, 100, 0.01)
 
 
-def test_the_screen_finds_each_kind_of_structure():
-    rng = np.random.default_rng(0)
-    X, angle = rng.normal(size=(300, 12)), rng.uniform(0, 2 * np.pi, 300)
-    X[:, 1] += X[:, 0]  # correlated
-    X[:, 2], X[:, 3] = np.cos(angle), np.sin(angle)  # dependent but uncorrelated
-    X[:, 4] += 6 * rng.integers(2, size=300)  # two modes
-    X[:, 5] = rng.integers(2, size=300)  # a coin is not two clusters
-    np.testing.assert_array_equal(np.flatnonzero(structured_columns(X)), range(5))
+def test_the_screen_finds_wide_columns_and_those_that_follow_a_graph():
+    X = np.random.default_rng(0).normal(size=(300, 12))
+    X[:, 1] += 2 * X[:, 0]
+    np.testing.assert_array_equal(np.flatnonzero(wide_columns(X)), [1])
     np.testing.assert_array_equal(
         smooth_columns(X[:, [1, 7, 8]], Graph.knn(X[:, :1], 8)), [True, False, False]
     )

@@ -113,6 +113,7 @@ def test_several_signals_keep_their_missing_cells_and_lose_their_missing_nodes()
     np.testing.assert_allclose(terms, model.log_likelihood()[:, ::4])
 
 
+@pytest.mark.filterwarnings("ignore:The dates or times are not in order")
 def test_a_value_of_a_series_is_scored_given_all_the_others():
     n, days = test_series.N, pd.date_range("2024-01-01", periods=test_series.N)
     y = pd.Series(test_series.STEPS + test_series.noise(0.7), days).mask(test_series.T == 9)

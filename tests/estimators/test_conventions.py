@@ -28,6 +28,7 @@ from bscc_models.report import plot_dendrogram, plot_segments
         )
     },
 )
+@pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 
@@ -40,6 +41,8 @@ def test_the_dendrogram_joins_near_rows_first():
 
 
 @pytest.mark.parametrize("graph_features", [[0], [0, 1], [0, 1, 2], [3]])
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
+@pytest.mark.filterwarnings("ignore:Too few rows for their coefficients to be rea")
 def test_the_map_shows_every_row_whatever_places_it(graph_features):
     X = np.random.default_rng(0).normal(size=(30, 4)).astype(object)
     X[:, 3] = np.resize(["a", "b", "c"], 30)

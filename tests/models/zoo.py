@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bscc_models import Graph, models
-from samplers import ConvexClusteringGibbs, NetworkGibbs, TLoHoKernel
+from samplers import ConvexClusteringGibbs, NetworkGibbs, SparseMixtureGibbs, TLoHoKernel
 from samplers.forest.kernel import RegionKernel
 from samplers.maps import Design, MapKernel, NoisePrior
 from samplers.signals import SignalKernel
@@ -75,6 +75,14 @@ ZOO = {
     ),
     "normalized_convex_clustering": Entry(
         models.normalized_convex_clustering, (GRAPH,), TABLE, _TWO, None, "X"
+    ),
+    "sparse_mixture": Entry(
+        models.sparse_mixture,
+        (),
+        TABLE,
+        {"shape": (6, 2)},
+        SparseMixtureGibbs(models.sparse_mixture),
+        "X",
     ),
     "network_glm": Entry(
         models.network_glm,

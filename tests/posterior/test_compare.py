@@ -42,6 +42,7 @@ def test_arviz_scores_them_too():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto distribut")
 def test_arviz_objects_rank_as_their_estimator_does():
     import arviz
 

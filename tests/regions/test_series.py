@@ -107,6 +107,7 @@ def test_two_nodes():
     assert np.isfinite(fit([1.0, 2.0]).signal_interval()).all()
 
 
+@pytest.mark.filterwarnings("ignore:The dates or times are not in order")
 def test_unsorted_dates_come_back_as_dates_and_survive_saving(tmp_path):
     days = pd.date_range("2024-01-01", periods=N)
     y = pd.Series(STEPS + T / 30 + noise() / 2, days).sample(frac=1, random_state=0)

@@ -55,6 +55,7 @@ def test_coefficients_and_intercept_are_on_the_users_scale(noise):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:Do not predict with the median coefficients")
 def test_constant_and_repeated_columns_and_a_constant_response():
     X = design(0)[0]
     X[:, 1], X[:, 4] = 14.62, X[:, 3]

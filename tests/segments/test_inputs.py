@@ -31,6 +31,7 @@ def strip(n=120, seed=0):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "logistic"])
+@pytest.mark.filterwarnings("ignore:Rows repeat")
 def test_a_whole_weight_repeats_its_row_and_zero_drops_it(family):
     X, eta, rng = strip()
     y = {"gaussian": rng.normal(eta), "poisson": rng.poisson(np.exp(eta))}.get(
@@ -48,6 +49,7 @@ def test_a_whole_weight_repeats_its_row_and_zero_drops_it(family):
 
 
 @pytest.mark.parametrize("method", ["iwls", "admm"])
+@pytest.mark.filterwarnings("ignore:The data and exposure have the same row numbe")
 def test_exposure_gives_rates_in_fitting_tuning_and_scoring(method):
     X, _, rng = strip()
     years = pd.Series(rng.uniform(0.1, 20, 120))
@@ -131,6 +133,7 @@ def test_missing_covariates_are_filled_in_with_a_note(tmp_path):
         np.testing.assert_allclose(load(model.save(tmp_path / "m.nc")).predict(X), y, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:y is only ever")
 def test_declared_levels_match_however_they_are_written():
     X, _, rng = strip()
     X["rooms"] = rng.integers(1, 4, 120)

@@ -49,6 +49,7 @@ def table(family, scenario="D2", n=200):
 
 @pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")
 def test_admm_and_iwls_agree(family, adaptive):
     X, y, _ = table(family)
     admm, iwls = (
@@ -64,6 +65,8 @@ def test_admm_and_iwls_agree(family, adaptive):
 
 @pytest.mark.parametrize("method", ["admm", "iwls"])
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
+@pytest.mark.filterwarnings("ignore:The coefficients seem to change gradually")
 def test_limits_are_one_model_a_component_and_interpolation(family, method):
     for scenario in ("D2", "D1"):
         X, y, truth = table(family, scenario)
@@ -85,6 +88,8 @@ def test_limits_are_one_model_a_component_and_interpolation(family, method):
 
 @pytest.mark.parametrize("method", ["admm", "iwls"])
 @pytest.mark.parametrize("alpha", [0.0, 0.1, 1e6])
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
+@pytest.mark.filterwarnings("ignore:The coefficients seem to change gradually")
 def test_separable_labels_and_empty_counts_stay_finite(method, alpha):
     X = table("logistic", "D1", 80)[0]
     for y in (X["x3"] > 7, X["x1"] > 0):
@@ -98,6 +103,7 @@ def test_separable_labels_and_empty_counts_stay_finite(method, alpha):
 
 
 @pytest.mark.parametrize("seed", [1, 3, 7])
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
 def test_iwls_survives_tying_nearly_separable_segments(seed):
     """Full Newton steps overshoot here, so this needs a line search that only ever descends."""
     rng = np.random.default_rng(seed)
@@ -109,6 +115,7 @@ def test_iwls_survives_tying_nearly_separable_segments(seed):
     assert model.objective_ < 120 * np.log(2)
 
 
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
 def test_refit_standard_errors_are_those_of_least_squares():
     X, y, _ = table("gaussian")
     covariance = np.polyfit(X["x3"], y, 1, cov=True)[1]
@@ -116,6 +123,8 @@ def test_refit_standard_errors_are_those_of_least_squares():
     np.testing.assert_allclose(errors, np.sqrt(np.diag(covariance))[::-1], rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
+@pytest.mark.filterwarnings("ignore:Too few rows for their coefficients to be rea")
 def test_reweighting_is_em_and_spares_the_jump():
     X, y, _ = table("logistic")
     graph, marginal = Graph.knn(X[PLACE], 6), []
@@ -135,6 +144,8 @@ def test_reweighting_is_em_and_spares_the_jump():
     assert error[1] < 0.6 * error[0]
 
 
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
+@pytest.mark.filterwarnings("ignore:Too few rows for their coefficients to be rea")
 def test_small_segments_are_fused_into_neighbours():
     X, y, _ = table("logistic")
     assert estimator("logistic", alpha=0.1).fit(X, y).segments_["size"].min() < 5
@@ -146,6 +157,7 @@ def test_small_segments_are_fused_into_neighbours():
 
 @pytest.mark.parametrize("given_graph", [False, True])
 @pytest.mark.parametrize("family", ["logistic", "gaussian"])
+@pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")
 def test_no_fold_sees_its_test_rows(family, given_graph):
     X, y, _ = table(family, n=100)
     test, train = np.arange(20), np.arange(20, 100)
@@ -190,6 +202,8 @@ def test_cutoff_maximises_sensitivity_plus_specificity():
     assert total(best_cutoff(y, chances)) == pytest.approx(max(map(total, chances)))
 
 
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
+@pytest.mark.filterwarnings("ignore:The coefficients seem to change gradually")
 def test_new_rows_take_their_neighbours_coefficients():
     X, y, _ = table("gaussian", "D1")
     model = estimator("gaussian", alpha=1e3).fit(X, y)
@@ -201,6 +215,8 @@ def test_new_rows_take_their_neighbours_coefficients():
     np.testing.assert_allclose(rough.predict_coef(X)[:, 1:], rough.coef_)
 
 
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
+@pytest.mark.filterwarnings("ignore:Too few rows for their coefficients to be rea")
 def test_a_graph_alone_answers_for_its_own_rows():
     X, y, _ = table("gaussian", n=60)
     rows = X[["x3"]].set_axis([f"r{i}" for i in range(60)])
@@ -211,6 +227,8 @@ def test_a_graph_alone_answers_for_its_own_rows():
         model.predict([[1.0]])
 
 
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
+@pytest.mark.filterwarnings("ignore:Too few rows for their coefficients to be rea")
 def test_text_is_encoded_and_collinear_columns_change_nothing():
     X, y, _ = table("gaussian")
     shop = np.resize(["b", "a", "c"], 200)
@@ -229,6 +247,7 @@ def test_text_is_encoded_and_collinear_columns_change_nothing():
     np.testing.assert_allclose(unseen, average)
 
 
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
 def test_rows_of_one_category_share_their_coefficients():
     X, y, truth = table("gaussian")
     store = np.where(truth == 0, np.resize(["p", "q"], 200), np.resize(["r", "s"], 200))
@@ -237,6 +256,8 @@ def test_rows_of_one_category_share_their_coefficients():
     assert adjusted_rand_score(truth, model.labels_) == 1
 
 
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
+@pytest.mark.filterwarnings("ignore:Too few rows for their coefficients to be rea")
 def test_bad_input_is_named():
     X, y, _ = table("logistic", n=120)
     typo = X.astype({"x3": object})
@@ -261,6 +282,7 @@ def test_bad_input_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Predictions for held")
 def test_the_slides_methods_on_separate_blobs():
     train, test = simulate_purchases("D1", seed=0).split()
     scores = pd.DataFrame(

@@ -24,6 +24,7 @@ def quotes():
         LogisticRegression(),
     ],
 )
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
 def test_prices_agree_with_brute_force(quotes, model):
     X, y = quotes
     rows, cost = X.iloc[:12], np.linspace(1, 4, 12)
@@ -36,6 +37,7 @@ def test_prices_agree_with_brute_force(quotes, model):
     assert not found[["on_bound", "wrong_sign"]].any(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
 def test_prices_agree_with_lamberts_w_however_wide_the_bounds(quotes):
     X, y = quotes
     model = NetworkLassoClassifier("place", alpha=1.0).fit(X, y)
@@ -46,6 +48,7 @@ def test_prices_agree_with_lamberts_w_however_wide_the_bounds(quotes):
     )
 
 
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
 def test_bounds_and_wrong_slopes_warn(quotes):
     X, y = quotes
     model = NetworkLassoClassifier("place", alpha=1.0).fit(X, y)

@@ -40,9 +40,11 @@ def assert_optimal(model, objective, variables, values):
 @pytest.mark.parametrize("feature_penalty", [0.0, 1.5])
 @pytest.mark.parametrize("norm", [1, 2, np.inf])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore:Most clusters are single rows")
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_convex_clustering(seed, norm, feature_penalty, solver, monkeypatch):
     if solver == "multigrid":
-        monkeypatch.setattr("bscc_models.clustering.convex_path.FEWEST_COMPILED", 0)
+        monkeypatch.setattr("bscc_models.clustering.solver.path.FEWEST_COMPILED", 0)
         monkeypatch.setattr("bscc_models.solvers.fusion.primal_dual.THIN", 0)
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(24, 5)) * [2, 1, 1, 0.3, 0.3] + 3
@@ -85,6 +87,7 @@ def test_fused_lasso(seed, shape, sparsity):
 @pytest.mark.parametrize("method", ["admm", "iwls"])
 @pytest.mark.parametrize("family", ["logistic", "gaussian", "poisson"])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning")
 def test_network_lasso(seed, family, method):
     """Seeds 0 and 1 give a graph; 2 and 3 build it from tied positions; 3 is adaptive."""
     rng, n, alpha = np.random.default_rng(seed), 40, [0.1, 0.5, 0.3, 0.6][seed]

@@ -5,7 +5,7 @@ import pytest
 from sklearn.datasets import make_moons
 
 from bscc_models import ConvergenceWarning, ConvexClustering, Graph
-from bscc_models.clustering import convex_path
+from bscc_models.clustering.solver import path as convex_path
 from bscc_models.graphs import weighted
 from bscc_models.solvers.fusion import loops, multigrid, primal_dual
 from bscc_models.solvers.fusion.edges import EdgeSystem

@@ -100,6 +100,7 @@ def test_every_format_gives_the_same_graph(path, form, graph, line_end, data):
 @given(
     graph=graphs(), start=st.integers(0, 90), length=st.integers(0, 40), patch=st.text("0 -.x\n")
 )
+@pytest.mark.filterwarnings("ignore:GeoDa writes distances in GWT files")
 def test_a_damaged_file_raises_nothing_but_input_error(path, form, graph, start, length, patch):
     text = WRITERS[form](graph)
     path.write_text(text[:start] + patch[:3] + text[start + length :])

@@ -265,6 +265,7 @@ def test_the_kernel_runs_under_numpyro_and_converts_to_arviz():
 
 @slow
 @pytest.mark.filterwarnings("ignore::bscc_models.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
 def test_the_classifier_gives_intervals_and_compiles_once(tmp_path):
     data = simulate_purchases("D1", 160, seed=0)
     settings = {"num_chains": 2, "num_warmup": 100, "num_samples": 400, "random_state": 0}
@@ -317,6 +318,8 @@ def test_the_regressor_reports_in_the_users_units():
 
 @slow
 @pytest.mark.filterwarnings("ignore::bscc_models.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:No rows were held out to check this")
+@pytest.mark.filterwarnings("ignore:Too few rows for their coefficients to be rea")
 def test_intervals_hold_each_segments_own_fit_when_counts_span_decades():
     data = simulate_purchases("D1", 120, seed=0)
     y = np.random.default_rng(0).poisson(np.exp(data.coef[:, 0] + data.coef[:, 1] * data.X["x3"]))

@@ -1,0 +1,1 @@
+"""Convex clustering by optimisation: its path, and the choice of a penalty."""
