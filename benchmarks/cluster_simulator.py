@@ -83,6 +83,20 @@ def simulate(seed: int) -> Simulated:
     return Simulated(KINDS[seed % len(KINDS)], X, np.unique(labels, return_inverse=True)[1])
 
 
+def borderline(seed: int) -> Simulated:
+    """Return clusters in only one or two columns, or a single skewed gradient through many."""
+    rng = np.random.default_rng([23, seed])
+    n, k = _between(60, 400, rng), rng.integers(2, 4)
+    if seed % 2:
+        X = rng.uniform(0.6, 2) * rng.normal(size=(n, 1)) + rng.normal(
+            size=(n, _between(2, 12, rng))
+        )
+        return Simulated("none", np.exp(rng.uniform(0.3, 0.9) * stats.zscore(X)), np.zeros(n, int))
+    X, labels, q = rng.normal(size=(n, _between(1, 100, rng))), np.arange(n) % k, rng.integers(1, 3)
+    X[:, :q] += _centres(k, q, rng.uniform(3.5, 6), rng)[labels, : X.shape[1]]
+    return Simulated("narrow", X, labels)
+
+
 def _between(low: float, high: float, rng: np.random.Generator) -> int:
     return round(np.exp(rng.uniform(np.log(low), np.log(high))))
 

@@ -1,6 +1,6 @@
 """Fit the weights of the clustering's terms: ``python -m benchmarks.cluster_weights [FOLDER]``.
 
-It measures 400 simulated tables, 24 of pure noise and the labelled ones, in about 45 CPU minutes,
+It measures 470 simulated tables, 24 of pure noise and the labelled ones, in about 45 CPU minutes,
 and keeps the measurements in FOLDER. It writes ``weights.json``, and prints each labelled table's
 score when it is left out of the fit, and what each term is worth.
 """
@@ -20,7 +20,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, softmax
 from sklearn.metrics import adjusted_rand_score
 
-from benchmarks.cluster_simulator import simulate
+from benchmarks.cluster_simulator import borderline, simulate
 from benchmarks.clustering_quality import SET_ASIDE, SUITE, collection, load
 from benchmarks.common import show
 from bscc_models import BayesianConvexClustering
@@ -29,7 +29,7 @@ from bscc_models.clustering.consensus import partition, support
 from bscc_models.clustering.consensus.ladder import Request, clearest, climb
 from bscc_models.clustering.consensus.levels import agree, mean_graph
 
-N_SIMULATED = 400
+N_SIMULATED, N_BORDERLINE = 400, 70
 LABELLED_WEIGHT, NULL_WEIGHT = 5, 2  # of a real table, and of one without clusters
 PREFERENCE = 2.0  # for the stated model, where it is as right as the bags
 PARTS = ("level", "division", "say")
@@ -47,6 +47,8 @@ class Measured(NamedTuple):
 def tables() -> Iterator[tuple[str, Any, np.ndarray]]:
     for seed in range(N_SIMULATED):
         yield f"sim-{seed}", *simulate(seed)[1:]
+    for seed in range(N_BORDERLINE):
+        yield f"sim-b{seed}", *borderline(seed)[1:]
     shapes = (30, 5), (100, 40), (200, 2), (40, 300)
     for law, (n, p), seed in product(("normal", "uniform"), shapes, range(3)):
         X = getattr(np.random.default_rng(seed), law)(size=(n, p))
@@ -167,7 +169,7 @@ class Problem:
         bags = (1 - say) * pd.Series(
             [1 - divided, *divided * shares[: len(levels) - 1]], levels.index
         )
-        k = bags.add(own := say * posterior["share"], fill_value=0).idxmax()
+        k = support.chosen_count(bags.add(own := say * posterior["share"], fill_value=0))
         return (posterior if own.get(k, 0) > bags.get(k, 0) else levels)["ari"][k]
 
 

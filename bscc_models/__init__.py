@@ -25,7 +25,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "SoftThresholdedGPRegressor": "regions.soft_threshold",
         "TLoHoDenoiser": "regions.denoiser",
         "TLoHoRegressor": "regions.regressor",
-        "clustering.models.problem": "clustering.problem",
+        "clustering_problem": "clustering.models.problem",
         "compare": "posterior.compare",
         "execution": "hardware",
         "fit_many": "batch.many",

@@ -167,6 +167,7 @@ MOVED = {
     "bscc_models.clustering.metric:some_rows": "bscc_models.clustering.filling:some_rows",
     "bscc_models.solvers.pilot.metric:filled": "bscc_models.clustering.filling:filled",
     "bscc_models.solvers.pilot.metric:some_rows": "bscc_models.clustering.filling:some_rows",
+    "bscc_models.cli.signals:findings": "bscc_models.regions.denoiser_story:findings",
     "bscc_models.cli.job:labels_table": "bscc_models.cli.outputs:labels_table",
     "samplers.runner:hand_over": "samplers.runner.chains:hand_over",
 }

@@ -111,7 +111,7 @@ class FittedClustering(BayesianEstimator):
         return profile(frame, self.labels_)
 
     def fused_read_out(
-        self, n_clusters: int | None = None, tolerance: float = 0.05
+        self, n_clusters: int | None = None, tolerance: float = 1 / 3
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return labels and selected columns as the paper reads them, from ``centers_`` alone.
 

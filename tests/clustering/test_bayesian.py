@@ -66,7 +66,7 @@ class TestASampledFit:
 
     def test_the_verdict_is_about_the_clusters_and_not_the_centres_chains(self, fitted):
         assert fitted.verdict_.level == "good"
-        assert "recur" in fitted.verdict_.reasons[-1]
+        assert "sparse mixture fits" in fitted.verdict_.reasons[-1]
         assert "R-hat" not in str([*fitted.verdict_.reasons, *fitted.checks_["check"]])
 
     def test_another_table_of_the_same_shape_compiles_nothing(self, fitted):

@@ -17,7 +17,17 @@ from tests.promises.record import FOLDER, arguments
 
 ROOT = Path(__file__).parents[2]
 # Undocumented helpers that were deleted, and whose names others happen to have.
-NAMESAKES = {"bscc_models.solvers.pilot.selection:choose"}
+NAMESAKES = {
+    "bscc_models.cli.regions:finish",
+    "bscc_models.clustering.sampling:Draws",
+    "bscc_models.clustering.sampling:sample",
+    "bscc_models.clustering.support:supports",
+    "bscc_models.regions.maps:sample",
+    "bscc_models.regions.paper:sample",
+    "bscc_models.regions.signals:sample",
+    "bscc_models.solvers.pilot.plan:Plan",
+    "bscc_models.solvers.pilot.selection:choose",
+}
 
 
 @pytest.fixture(params=sorted(FOLDER.glob("*.json")), ids=lambda path: path.stem)

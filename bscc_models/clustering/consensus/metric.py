@@ -39,15 +39,13 @@ def learn_metric(
     if numbers.any():
         found[numbers] |= wide_columns(X[:, numbers])
     structured, X = np.isin(source, source[found]), X + steps * rng.uniform(-0.5, 0.5, X.shape)
-    if not structured.any() or len(np.unique(source)) <= _FEW_COLUMNS:
-        return Metric(_reweighted(X, np.ones(X.shape[1]), source), structured)
-    weights = _reweighted(X, structured.astype(float), source)
-    if not structured.all():
+    if structured.any() and not structured.all():
+        weights = _reweighted(X, structured.astype(float), source)
         graph = Graph.knn(X[:, structured] * weights[structured], usual_neighbors(len(X)))
         found[~structured] = smooth_columns(blind[:, ~structured], graph)
         structured = np.isin(source, source[found])
-        weights = _reweighted(X, structured.astype(float), source)
-    return Metric(weights, structured)
+    everything = not structured.any() or len(np.unique(source)) <= _FEW_COLUMNS
+    return Metric(_reweighted(X, 1.0 * (structured | everything), source), structured)
 
 
 def usual_neighbors(n: int) -> int:

@@ -22,11 +22,12 @@ from bscc_models.clustering.consensus.source import (
     sampled_partitions,
     small_groups,
 )
-from bscc_models.clustering.consensus.support import bags_support, posterior_say
+from bscc_models.clustering.consensus.support import bags_support, chosen_count, posterior_say
 from bscc_models.clustering.models.sparse import MOST_COMPONENTS, draw_partitions
 
 _APART = 0.9  # the share of its edges' weight that a separate group keeps
 _LEAK = 3.0  # times the leak of a cut, which is fitted to the graph, that right borders may have
+_SURE = 17.0  # odds that nothing can beat three times over
 _FIRM = 0.8  # the recurrence of a cluster that is beyond doubt
 
 
@@ -53,11 +54,17 @@ def find_clusters(views: list[Placed], source: np.ndarray, p: int, request: Requ
     chances = dict(zip(table["n_clusters"], table["support"], strict=True))
     if asked is not None:
         chances = {max(count for count in levels if count <= asked): 1.0}
-    level = levels[max(chances, key=chances.__getitem__)]
+    level = levels[chosen_count(chances)]
     pooled = pool_draws(ladder.dividers, levels, chances, level.best.labels, rng)
     memberships, partitions, labels = _for_all_rows(ladder, levels, pooled, rng)
     columns = Relevance(
-        *np.mean([relevant_features(placed, each, source, p) for each in partitions[3::7]], axis=0)
+        *np.mean(
+            [
+                relevant_features(placed, each, source, p, level.read_out == "cut")
+                for each in partitions[3::7]
+            ],
+            axis=0,
+        )
     )
     return Clusters(
         placed,
@@ -125,10 +132,17 @@ def _with_small_groups_settled(
     placed, outliers = ladder.placed, ladder.outliers.copy()
     if (few := _crowding_out(ladder, asked)).size:
         outliers[few] = True
-        return clearest([climb(placed, outliers, request, rng), ladder], asked)
-    if ladder.firmness(asked) < 0.5 and (groups := small_groups(placed)).any():
-        return clearest([ladder, climb(placed, outliers & ~groups, request, rng)], asked)
-    return ladder
+        aside, kept = climb(placed, outliers, request, rng), ladder
+    elif _odds(ladder, asked) < _SURE and (groups := small_groups(placed)).any():
+        aside, kept = ladder, climb(placed, outliers & ~groups, request, rng)
+    else:
+        return ladder
+    return kept if _odds(kept, asked) > 3 * _odds(aside, asked) else aside
+
+
+def _odds(ladder: Ladder, count: int) -> float:
+    """Return the odds, up to about 50, that a level's clusters are all firm and apart."""
+    return (ladder.firmness(count) + 0.02) / (1.02 - ladder.firmness(count))
 
 
 def _crowding_out(ladder: Ladder, asked: int) -> np.ndarray:

@@ -112,13 +112,15 @@ def has_main_axis(placed: Placed) -> bool:
 def sampled_partitions(placed: Placed, partitions: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Carry the mixture's partitions (draw, ·) over to these rows, from the nearest that it saw.
 
-    A component of one or two rows holds a wild cell, and is no cluster. Its rows join the nearest.
+    Equal rows get one label. A component of one or two rows holds a wild cell, and is no
+    cluster. Its rows join the nearest.
     """
     points, seen = placed.weighted(), placed.sample.rows
     nearest = np.searchsorted(seen, rows).clip(max=len(seen) - 1)
     if (unseen := seen[nearest] != rows).any():
         nearest[unseen] = nearest_rows(points[seen], points[rows[unseen]])
-    whole = []
+    _, firsts, original = np.unique(points[seen], axis=0, return_index=True, return_inverse=True)
+    whole, nearest = [], firsts[original][nearest]
     for labels in partitions:
         sizes = np.bincount(labels)
         kept = sizes[labels] >= min(3, len(seen) / 10, sizes.max())

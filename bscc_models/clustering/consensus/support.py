@@ -69,7 +69,7 @@ def division_terms(levels: pd.DataFrame, facts: Facts) -> dict[str, float]:
         "constant": 1.0,
         "firm and apart": firmness(levels).max(),
         "gain": _damped(levels["gain"].max() - facts.flatness),
-        "normal gain": max(_damped(levels["normal_gain"].max()), -1),
+        "normal gain": _damped(levels["normal_gain"].max()),
         "components": np.log(facts.components),
         "share of columns": np.log(max(facts.n_used / facts.n_columns, 0.05)),  # a few are luck
     }
@@ -110,6 +110,12 @@ def bags_support(evidence: pd.DataFrame, facts: Facts) -> pd.Series:
     odds = (5.0 if facts.structured else -5.0) if facts.along_graph else odds
     shares = softmax(_weighed("level", level_terms(levels, facts)))
     return pd.Series([expit(-odds), *expit(odds) * shares], evidence.index)
+
+
+def chosen_count(support: Mapping[int, float] | pd.Series) -> int:
+    """Return 1 if that is more probable than not, and else the best-supported other number."""
+    others = {count: share for count, share in support.items() if count != 1}
+    return 1 if sum(others.values()) <= 0.5 else max(others, key=others.__getitem__)
 
 
 def firmness(levels: pd.DataFrame) -> pd.Series:

@@ -124,13 +124,13 @@ def draw_partitions(table: Table, seed: int, count: int | None = None) -> Draws:
     return Draws(partitions, divided & (RATIOS[scales[:, table.places]] > RELEVANT))
 
 
-def column_chances(table: Table, labels: np.ndarray) -> np.ndarray:
-    """Return the posterior probability that each column is selected, given any partition."""
+def ratio_chances(table: Table, labels: np.ndarray) -> np.ndarray:
+    """Return the posterior of each column's g among ``RATIOS``, given any partition."""
     size = MOST_COMPONENTS if labels.max() < MOST_COMPONENTS else max(64, labels.max() + 1)
     members = np.zeros((len(table.problem.rows), size))
     members[np.arange(len(labels)), labels] = 1
     with jax.enable_x64(True):
-        return np.asarray(_chances(table.problem, members))[table.places] * labels.any()
+        return np.asarray(_chances(table.problem, members))[table.places]
 
 
 def _with_count(problem: MixtureProblem, count: int) -> MixtureProblem:
@@ -141,8 +141,8 @@ def _with_count(problem: MixtureProblem, count: int) -> MixtureProblem:
 def _chances(problem: MixtureProblem, members: jax.Array) -> jax.Array:
     evidence = problem.evidence(members, problem.grid)
     odds = jnp.exp(evidence - evidence.max(axis=1, keepdims=True))
-    shares = (odds * (RATIOS > RELEVANT)) @ problem.chances.T / (odds @ problem.chances.T + 1e-300)
-    return shares @ jax.nn.softmax(problem.by_scale(evidence))
+    scales = jax.nn.softmax(problem.by_scale(evidence))
+    return odds * (scales / (odds @ problem.chances.T + 1e-300) @ problem.chances)
 
 
 def misfit(X: np.ndarray, labels: np.ndarray, selected: np.ndarray) -> float:
