@@ -26,3 +26,10 @@ def public_data():
     if not PUBLIC_DATA.is_dir():
         pytest.skip("the public data sets are not in ../shared/data")
     return PUBLIC_DATA
+
+
+def pytest_collection_modifyitems(items):
+    """Start at another test for each commit, where CI may not have the time for all."""
+    if (commit := os.environ.get("ROTATE_TESTS")) and items:
+        first = int(commit, 16) % len(items)
+        items[:] = items[first:] + items[:first]

@@ -55,6 +55,7 @@ def test_eight_series_compile_each_kernel_once(noise, kernels, compiled):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("signals", [1, 3])
+@pytest.mark.exhaustive
 def test_eight_maps_compile_once(signals, compiled):
     rng = np.random.default_rng(0)
     for index, sides in enumerate(LATTICES):
@@ -89,6 +90,7 @@ def test_eight_tables_compile_each_kernel_at_most_twice(compiled):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "times"), [("gibbs", 2), ("forest", 1)])
+@pytest.mark.exhaustive
 def test_eight_segmentations_share_their_programs(method, times, compiled):
     rng = np.random.default_rng(0)
     for n in range(130, 250, 15):

@@ -39,6 +39,8 @@ def hot_spot():
 
 
 @pytest.mark.parametrize("patch", ["none", "disc"])
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_smooth_field_is_a_background_and_no_staircase(patch):
     truth = simulate_field(patch, SIDE, step=7)
     model = fit(truth.y)
@@ -151,6 +153,8 @@ def test_the_likelihood_of_counts_agrees_with_quadrature(family):
 
 @slow
 @pytest.mark.parametrize("cases", [0, 12])
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_rare_cases_at_one_rate_are_no_surer_than_when_pooled(cases):
     y = np.arange(SIDE**2) % 16 == 15 if cases else np.zeros(SIDE**2)
     model = fit(1.0 * y, 500, X, family="poisson", noise="independent")

@@ -49,6 +49,8 @@ def test_a_jump_is_found_with_its_doubt_in_the_users_units(tmp_path):
     assert model.checks_["passed"][1:].all()
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_smooth_data_are_said_to_have_no_segments():
     y = np.random.default_rng(2).normal(2 * np.sin(3 * X["u"] + 2 * X["v"]) + 0.1 * X["x"], 0.4)
     model = NetworkLassoRegressor(["u", "v"], **SETTINGS).fit(X, y)
@@ -72,6 +74,8 @@ def test_uneven_noise_fails_the_dispersion_check():
     assert not model.checks_.set_index("check")["passed"]["dispersion across segments"]
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_counts_with_exposure_give_rates():
     rng = np.random.default_rng(4)
     years = rng.uniform(10, 300, 240)

@@ -184,6 +184,7 @@ def test_defaults_find_the_curved_border(scoring):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_one_population_is_seldom_split():
     """Cross-validation is noisy, so this bounds a rate: at one in ten, 4 of 8 has chance 0.005."""
     X, noise = table("gaussian", n=100)[0], np.random.default_rng(0).normal(size=(8, 100))

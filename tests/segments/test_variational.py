@@ -20,6 +20,8 @@ SETTINGS = {"graph_features": ["u", "v"], "random_state": 0, "cv": 3}
 Y = 100 + 10 * np.random.default_rng(1).normal(ETA, 0.4)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_intervals_are_nearly_the_samplers_and_are_stored(tmp_path):
     model = NetworkLassoRegressor(method="svi", **SETTINGS).fit(X, Y)
     exact = NetworkLassoRegressor(method="gibbs", num_chains=1, **SETTINGS).fit(X, Y)
@@ -36,6 +38,8 @@ def test_the_intervals_are_nearly_the_samplers_and_are_stored(tmp_path):
     assert 3 < (replicates - observed).std() < 8
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_large_table_is_tuned_on_a_sample_and_every_row_is_labelled(monkeypatch, tmp_path):
     monkeypatch.setattr(variational, "TUNED_ROWS", 110)
     X.assign(y=Y).to_csv(tmp_path / "t.csv", index=False)
@@ -45,7 +49,8 @@ def test_a_large_table_is_tuned_on_a_sample_and_every_row_is_labelled(monkeypatc
     assert adjusted_rand_score(LEFT, pd.read_csv(tmp_path / "fit" / "labels.csv")["label"]) > 0.7
 
 
-@pytest.mark.parametrize("events", [0, 1])
+@pytest.mark.slow
+@pytest.mark.parametrize("events", [pytest.param(0, marks=pytest.mark.exhaustive), 1])
 def test_counts_with_hardly_an_event_do_not_break_the_ascent(events):
     rng = np.random.default_rng(0)
     X, exposure = rng.normal(size=(120, 3)), rng.uniform(5, 20, 120)

@@ -129,5 +129,6 @@ def test_the_zoo_model_simulates_the_same_law(family, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_lowers_for_cuda():
     assert_lowers_for_cuda(KERNEL, problem(Poisson.of(np.arange(P), EXPOSURE)))

@@ -110,10 +110,10 @@ def importance_oracle(problem, size=200_000):
     "case",
     [
         ("logistic", "double_pareto", "calibrated"),
-        ("logistic", "neg", "paper"),
+        pytest.param(("logistic", "neg", "paper"), marks=pytest.mark.exhaustive),
         ("gaussian", "horseshoe", "calibrated"),
         ("poisson", "laplace", "calibrated"),
-        ("logistic", "dirichlet_laplace", "calibrated"),
+        pytest.param(("logistic", "dirichlet_laplace", "calibrated"), marks=pytest.mark.exhaustive),
     ],
     ids="-".join,
 )
@@ -255,6 +255,8 @@ def test_the_kernel_lowers_for_cuda(family):
 
 
 @slow
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_kernel_runs_under_numpyro_and_converts_to_arviz():
     problem = tiny_problem("gaussian", "laplace")
     mcmc, idata = run_under_numpyro(KERNEL, problem, "vectorized")

@@ -87,7 +87,7 @@ def enumerated(family, partitions, weights, size=60_000):
     ("family", "graph", "least", "weights"),
     [
         ("gaussian", "cycles", 2, WEIGHTS),
-        ("gaussian", "islands", 0, WEIGHTS),
+        pytest.param("gaussian", "islands", 0, WEIGHTS, marks=pytest.mark.exhaustive),
         ("logistic", "islands", 2, 1.0),
         ("poisson", "cycles", 2, WEIGHTS),
     ],
@@ -113,6 +113,7 @@ def test_the_kernel_draws_from_the_enumerated_posterior(family, graph, least, we
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_zoo_model_has_the_stated_density_and_simulates_its_prior(x64):
     rng, graph = np.random.default_rng(0), Graph.from_edges(GRAPHS["islands"][0], 6)
     partitions, settings = allowed_partitions("islands", 2), SETTINGS | {"family": "poisson"}

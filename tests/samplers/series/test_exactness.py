@@ -231,5 +231,6 @@ def test_a_lines_features_give_its_marginal_density():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_kernel_lowers_for_cuda():
     assert_lowers_for_cuda(SeriesKernel(), problem_of(np.zeros((1, N)), Prior()))

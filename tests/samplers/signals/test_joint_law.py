@@ -125,7 +125,7 @@ def resized(at, size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("smallest", [1, 2])
+@pytest.mark.parametrize("smallest", [pytest.param(1, marks=pytest.mark.exhaustive), 2])
 def test_no_statistic_drifts(smallest, x64):
     """The problem is padded, as in every fit."""
     rng, count = np.random.default_rng(0), 1000

@@ -104,6 +104,8 @@ def test_other_shrinkage_priors(family, shrinkage):
 
 @slow
 @pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_flat_likelihood_gives_the_prior_back(graph):
     flat = {
         "regression": Regression.of(0 * X, RESPONSE, intercept=True),
