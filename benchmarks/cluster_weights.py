@@ -85,6 +85,7 @@ def measure(X: Any, truth: np.ndarray) -> Measured:
 class Problem:
     """The likelihood of the weights: that of the true K, by the better partition.
 
+    The posterior's say is taken at its most probable K.
     Classes of real tables are not always clusters, so there each level counts by its index.
     """
 

@@ -294,7 +294,7 @@ class BayesianConvexClustering(ClusterMixin, FittedClustering):
         self.n_clusters_probabilities_ = counts = count_probabilities(clusters.partitions)
         self.levels_, self.level_labels_ = clusters.table, clusters.level_labels
         self.resolutions_, self.read_out_ = listed_levels(clusters.table), clusters.read_out
-        self.separation_ = clusters.table.set_index("n_clusters")["separation"].drop(1)
+        self.separation_ = clusters.table.set_index("n_clusters")["separation"].iloc[1:]
         self.feature_relevance_, self.selection_probabilities_ = clusters.columns
         selected = (self.n_clusters_ > 1) & (clusters.columns.chance > (1 - counts.get(1, 0)) / 2)
         self.selected_features_ = self.varying_ & (selected | (self.feature_prior is None))

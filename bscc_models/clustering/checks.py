@@ -52,7 +52,7 @@ def clustering_checks(model: Any) -> list[Check]:
 def bagged_checks(model: Any) -> list[Check]:
     """Ask whether the clusters recur on other rows, and whether another number is close."""
     k, levels = model.n_clusters_, model.levels_.set_index("n_clusters")
-    own = levels.loc[levels.index[levels.index <= k].max()]
+    own = levels.loc[max(levels.index[levels.index <= k], default=levels.index[0])]
     rivals = levels["support"].drop(own.name)
     rival, its_support = (rivals.idxmax(), rivals.max()) if len(rivals) else (k, 0.0)
     if model.n_clusters is None:

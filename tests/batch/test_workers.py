@@ -51,7 +51,7 @@ def home(tmp_path_factory):
 def expected(home):
     with counting_compilations() as seen:
         bm.run_study(home / "smoke.toml", home / "local")
-    assert sum("advance" in str(name) for name in seen) <= 1  # for six fits and all their bags
+    assert sum("advance" in str(name) for name in seen) <= 2  # the two kernels of six fits
     assert set(table(home / "local")["status"]) == {"ok"}
     return table(home / "local")
 
@@ -229,7 +229,7 @@ def test_a_dask_task_plans_within_its_workers_memory(monkeypatch):
     alone = {"processes": False, "n_workers": 1, "dashboard_address": None, "silence_logs": 50}
     unwatched = {f"distributed.worker.memory.{k}": False for k in ("pause", "spill", "target")}
     with (
-        distributed.config.dask.config.set(unwatched),
+        pytest.importorskip("dask").config.set(unwatched),
         distributed.Client(memory_limit=limit, **alone) as client,
     ):
         client.submit(dask._work, [], Hardware(), bm.__version__, None).result()
@@ -249,14 +249,14 @@ def test_only_fits_that_can_use_an_accelerator_stay_out_of_the_cpu_workers(tmp_p
         "replicates": 2,
         "data": {"simulator": "half_moons"},
         "estimators": [
-            {"model": "KMeans"},
+            {"model": "sklearn.cluster.KMeans"},
             {"model": "ConvexClustering", "params": {"n_clusters": 2}},
         ],
     }
     with bm.execution(chain_method="vectorized"):
         results, _ = bm.run_study(config, tmp_path / "out", n_jobs=2)
     assert set(results["status"]) == {"ok"}
-    assert sent == [("KMeans", "cpu", "threads")] * 2
+    assert sent == [("sklearn.cluster.KMeans", "cpu", "threads")] * 2
     assert bm.BayesianConvexClustering()._suits_accelerator()
     assert not bm.ConvexClustering()._suits_accelerator()
     with processes._cpu_only():

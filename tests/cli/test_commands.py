@@ -52,7 +52,7 @@ def test_a_command_fits_writes_predicts_and_reports(bscc, tmp_path, command):
     arguments, own_table, ids = COMMANDS[command]
     status, output, _ = bscc(f"{command} {arguments} --seed 3 --out out")
     assert status == 0
-    assert len(output.splitlines()) == 2 + (load("out").reliability_["status"].nunique() > 1)
+    assert len(output.splitlines()) == 2 + (load("out").verdict_.level != "good")
     files = {"summary.json", "labels.csv", "model.nc", "report.html", own_table}
     summary = json.loads((tmp_path / "out/summary.json").read_text(encoding="utf-8"))
     assert files <= set(os.listdir("out")) == set(summary["files"])

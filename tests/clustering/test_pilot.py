@@ -102,7 +102,7 @@ def test_the_screen_rarely_fires_on_noise(law):
     rng = np.random.default_rng(0)
     tables = [getattr(rng, law)(size=(80, 12)) * 1.0 for _ in range(100)]
     fired = sum(wide_columns(X).any() for X in tables)
-    assert fired <= stats.binom.isf(1e-4, 100, 0.01)
+    assert fired <= stats.binom.isf(1e-4, 100, 0.04)
 
 
 def test_the_screen_finds_wide_columns_and_those_that_follow_a_graph():

@@ -112,7 +112,7 @@ def clearest(ladders: list[Ladder], asked: int | None) -> Ladder:
     return max(ladders, key=lambda each: each.firmness(asked) * (2 if each is ladders[0] else 1))
 
 
-def usual_level(sampled: np.ndarray, graph: Any) -> Agreement:
+def _usual(sampled: np.ndarray, graph: Any) -> Agreement:
     """Return what the draws with the most probable number of clusters agree on."""
     counts = sampled.max(axis=1)
     return agree(sampled[counts == np.bincount(counts).argmax()], graph)
@@ -120,7 +120,7 @@ def usual_level(sampled: np.ndarray, graph: Any) -> Agreement:
 
 def _facts(placed: Placed, sampled: np.ndarray, graph: Any, reference: Reference) -> Facts:
     seen, _, (partitions, selected) = placed.sample
-    chosen, usual = selected.mean(axis=0) > 0.5, usual_level(sampled, graph)
+    chosen, usual = selected.mean(axis=0) > 0.5, _usual(sampled, graph)
     is_divided = len(usual.links) > 1
     return Facts(
         n_rows=len(reference.points),

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bscc_models.clustering.consensus.evidence import (
+    least_valley,
     weigh_level,
 )
-from bscc_models.clustering.consensus.ladder import Ladder, Request, clearest, climb, usual_level
+from bscc_models.clustering.consensus.ladder import Ladder, Request, clearest, climb
 from bscc_models.clustering.consensus.levels import (
+    Agreement,
     Level,
     agree,
     by_size,
@@ -27,7 +29,6 @@ from bscc_models.clustering.models.sparse import MOST_COMPONENTS, draw_partition
 
 _APART = 0.9  # the share of its edges' weight that a separate group keeps
 _LEAK = 3.0  # times the leak of a cut, which is fitted to the graph, that right borders may have
-_SURE = 17.0  # odds that nothing can beat three times over
 _FIRM = 0.8  # the recurrence of a cluster that is beyond doubt
 
 
@@ -49,53 +50,44 @@ def find_clusters(views: list[Placed], source: np.ndarray, p: int, request: Requ
     """Cluster the rows in the best of their ``views``. ``source`` is as in `Units`."""
     rng, asked = np.random.default_rng(request.seed), request.n_clusters
     ladder = clearest([climb(each, each.outliers, request, rng) for each in views], asked)
-    ladder = _with_small_groups_settled(ladder, request, rng)
-    placed, (levels, table, say) = ladder.placed, blend(ladder, request)
+    ladder, groups = _with_small_groups_settled(ladder, request, rng)
+    asked = asked and asked - groups.max() - 1
+    placed, (levels, table, say) = ladder.placed, blend(ladder, request._replace(n_clusters=asked))
     chances = dict(zip(table["n_clusters"], table["support"], strict=True))
     if asked is not None:
         chances = {max(count for count in levels if count <= asked): 1.0}
     level = levels[chosen_count(chances)]
     pooled = pool_draws(ladder.dividers, levels, chances, level.best.labels, rng)
     memberships, partitions, labels = _for_all_rows(ladder, levels, pooled, rng)
-    columns = Relevance(
-        *np.mean(
-            [
-                relevant_features(placed, each, source, p, level.read_out == "cut")
-                for each in partitions[3::7]
-            ],
-            axis=0,
-        )
-    )
-    return Clusters(
-        placed,
-        memberships,
-        partitions,
-        table,
-        labels,
-        level.read_out,
-        say,
-        ladder.outliers,
-        columns,
-    )
+    by_graph = level.read_out == "cut"
+    judged = [relevant_features(placed, each, source, p, by_graph) for each in partitions[3::7]]
+    columns = Relevance(*np.mean(judged, axis=0))
+    if groups.max() >= 0:  # which the mixture has not seen, and which lie apart in the metric
+        used = np.isin(np.arange(p), source[placed.metric.weights > 0])
+        columns = columns._replace(chance=np.maximum(columns.chance, used))
+    found = memberships, partitions, table, labels, level.read_out, say, ladder.outliers
+    return _with_groups(Clusters(placed, *found, columns), groups)
 
 
 def blend(ladder: Ladder, request: Request) -> tuple[dict[int, Level], pd.DataFrame, float]:
     """Return the levels with the posterior's draws among them, their table, and its say."""
     levels, table, asked = dict(ladder.levels), ladder.evidence.copy(), request.n_clusters
-    say = _say(ladder) if request.read_out == "auto" else float(request.read_out == "posterior")
     counts, graph = ladder.sampled.max(axis=1) + 1, mean_graph(ladder.dividers)
+    shares = pd.Series(counts).value_counts(normalize=True)
+    found = {int(count): agree(ladder.sampled[counts == count], graph) for count in shares.index}
+    own = shares * [_say(ladder, each, request.read_out) for each in found.values()]
+    say = float(own.sum()) * bool(own.sum() * N_DRAWS >= 1)
     bags = (1 - say) * bags_support(table, ladder.facts)
-    support = bags.add(say * pd.Series(counts).value_counts(normalize=True), fill_value=0)
-    draws = {count: ladder.sampled[counts == count] for count in set(counts.tolist()) if say}
+    support = bags.add(own * bool(say), fill_value=0)
     if say and asked and len(more := sampled_with(ladder, asked, request.seed)):
-        draws[asked] = more
-    for count, own in draws.items():
-        found = agree(own, graph)
-        share = say if count == asked else 1 - bags.get(count, 0) / support[count]
-        level = levels.get(count, Level(found, found, [], 1.0))
-        levels[count] = level._replace(sampled=found, sampled_share=share if count in levels else 1)
-        if levels[count].read_out == "posterior":
-            evidence = pd.Series(weigh_level(levels[count], ladder.reference)._asdict())
+        found[asked] = agree(more, graph)
+    for count in found if say else ():
+        share = say if count == asked else own[count] / (support[count] + 1e-300)
+        level = levels.get(count, Level(found[count], found[count], [], 1.0))
+        share = share if count in levels else 1.0
+        levels[count] = level = level._replace(sampled=found[count], sampled_share=share)
+        if level.read_out == "posterior":
+            evidence = pd.Series(weigh_level(level, ladder.reference)._asdict())
             table.loc[count, evidence.index] = evidence
     table["support"] = support.reindex(table.index, fill_value=0)
     table.loc[1, ["valley", "separation"]] = np.nan
@@ -112,42 +104,69 @@ def sampled_with(ladder: Ladder, count: int, seed: int) -> np.ndarray:
     return draws[draws.max(axis=1) + 1 == count]
 
 
-def _say(ladder: Ladder) -> float:
-    """The posterior loses its say if it saw other rows, or cuts far more edges than need be."""
-    usual = usual_level(ladder.sampled, mean_graph(ladder.dividers))
-    cut = ladder.levels.get(len(usual.links))
-    cleanness = min(_LEAK * cut.cut.leak / usual.leak, 1) if cut else 1.0
-    say = (
-        posterior_say(ladder.facts) * cleanness * (ladder.outliers == ladder.placed.outliers).all()
-    )
-    return float(say) if say * N_DRAWS >= 1 else 0.0
+def _say(ladder: Ladder, found: Agreement, read_out: str) -> float:
+    """Weigh the posterior's draws of one level, which count less if they cut needless edges.
+
+    Proportions are the noisier the shorter their row, which the mixture would take for clusters.
+    """
+    count, seen = len(found.links), (ladder.outliers == ladder.placed.outliers).all()
+    if read_out != "auto" or count == 1 or not seen or ladder.placed.space.proportions:
+        return float(read_out == "posterior")
+    valley, cut = least_valley(found, ladder.reference.points), ladder.levels.get(count)
+    facts = ladder.facts._replace(sharpness=found.recurrence, valley=valley)
+    say = posterior_say(facts)
+    return say * (min(_LEAK * cut.cut.leak / found.leak, 1) if cut else 1.0)
 
 
 def _with_small_groups_settled(
     ladder: Ladder, request: Request, rng: np.random.Generator
-) -> Ladder:
-    """With K given, set small separate groups aside, unless they make the better partition."""
-    if (asked := request.n_clusters) is None or request.graph is not None:
-        return ladder
-    placed, outliers = ladder.placed, ladder.outliers.copy()
+) -> tuple[Ladder, np.ndarray]:
+    """With K given, set small separate groups aside, unless they make the better partition.
+
+    Also returns a number for each group of outliers that is a cluster after all, or else -1.
+    """
+    none, outliers = np.full(len(ladder.outliers), -1), ladder.outliers.copy()
+    if (asked := request.n_clusters) not in ladder.levels or request.graph is not None:
+        return ladder, none
+    assert asked is not None
     if (few := _crowding_out(ladder, asked)).size:
         outliers[few] = True
-        aside, kept = climb(placed, outliers, request, rng), ladder
-    elif _odds(ladder, asked) < _SURE and (groups := small_groups(placed)).any():
-        aside, kept = ladder, climb(placed, outliers & ~groups, request, rng)
-    else:
-        return ladder
-    return kept if _odds(kept, asked) > 3 * _odds(aside, asked) else aside
+        aside = climb(ladder.placed, outliers, request, rng)
+        return ladder if _odds(ladder, asked) > 3 * _odds(aside, asked) else aside, none
+    groups = small_groups(ladder.placed)
+    rest, is_loose = asked - groups.max() - 1, ladder.levels[asked].best.recurrence < _APART
+    is_better = rest in ladder.levels and _odds(ladder, rest) > 3 * _odds(ladder, asked)
+    return ladder, groups if is_loose and is_better else none
 
 
 def _odds(ladder: Ladder, count: int) -> float:
     """Return the odds, up to about 50, that a level's clusters are all firm and apart."""
-    return (ladder.firmness(count) + 0.02) / (1.02 - ladder.firmness(count))
+    chance = 1.0 if count == 1 else ladder.firmness(count)
+    return (chance + 0.02) / (1.02 - chance)
+
+
+def _with_groups(clusters: Clusters, groups: np.ndarray) -> Clusters:
+    """Make each numbered group of rows a further cluster, in every draw and at every level."""
+    apart, more = groups >= 0, groups.max() + 1
+    if not more:
+        return clusters
+
+    def extended(labels: np.ndarray) -> np.ndarray:
+        return by_size(np.where(apart, labels.max() + 1 + groups, labels)).astype(labels.dtype)
+
+    own = np.tile(groups[:, None] == np.arange(more), (len(clusters.memberships), 1, 1))
+    return clusters._replace(
+        memberships=_by_size(np.dstack([clusters.memberships * ~apart[:, None], own])),
+        partitions=np.array([*map(extended, clusters.partitions)]),
+        table=clusters.table.assign(n_clusters=clusters.table["n_clusters"] + more),
+        level_labels=np.array([*map(extended, clusters.level_labels)]),
+        outliers=clusters.outliers & ~apart,
+    )
 
 
 def _crowding_out(ladder: Ladder, asked: int) -> np.ndarray:
     """Return the rows of tiny groups, if a finer level has them beside the clusters asked for."""
-    for count in range(asked + 1, 2 * asked + 6) if asked in ladder.levels else []:
+    for count in range(asked + 1, 2 * asked + 6):
         if count in ladder.levels:
             found = ladder.levels[count].best
             large = np.bincount(found.labels) >= len(ladder.rows) / (5 * asked)

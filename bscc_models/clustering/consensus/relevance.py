@@ -49,4 +49,4 @@ def relevant_features(
     carried = np.isin(np.arange(p), source[placed.metric.structured]) * totals
     carried *= (by_graph and np.count_nonzero(carried) <= SHAPE_DIMENSIONS) or chances.max() < 0.5
     shares = carried / max(carried.sum(), 1e-300)
-    return Relevance(np.maximum(explained, shares), np.maximum(chances, shares > 0))
+    return Relevance(np.maximum(explained, shares), np.maximum(chances.round(9), shares > 0))

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.cluster import DBSCAN
 from sklearn.neighbors import NearestNeighbors
 
 from bscc_models.clustering.consensus.bags import (
@@ -154,17 +155,16 @@ def _far_rows(placed: Placed, n_clusters: int) -> np.ndarray:
 
 
 def small_groups(placed: Placed) -> np.ndarray:
-    """Mark the outliers that have two others as close by as usual rows have."""
-    points, far = placed.weighted(), placed.outliers.copy()
-    if far.sum() < 3:
-        return far & False
-    usual = points[~far][some_rows(np.sum(~far), _MOST_ROWS)]
-    own, others = (
-        NearestNeighbors(n_neighbors=2).fit(each).kneighbors()[0][:, 1]
-        for each in (points[far], usual)
-    )
-    far[far] = own <= FAR * np.quantile(others, 0.9)
-    return far
+    """Number the groups of three or more outliers that are as dense as usual rows, or give -1."""
+    far, groups = placed.outliers, np.full(len(placed.outliers), -1)
+    if far.sum() >= 3:
+        points = placed.weighted()
+        usual = NearestNeighbors(n_neighbors=2).fit(
+            points[~far][some_rows(np.sum(~far), _MOST_ROWS)]
+        )
+        reach = FAR * np.quantile(usual.kneighbors()[0][:, 1], 0.9) + 1e-12
+        groups[far] = DBSCAN(reach, min_samples=3).fit_predict(points[far])
+    return groups
 
 
 def bagged_rows(placed: Placed, outliers: np.ndarray) -> np.ndarray:

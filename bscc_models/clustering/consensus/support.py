@@ -48,7 +48,7 @@ class Facts(NamedTuple):
 
 
 def say_terms(facts: Facts) -> dict[str, float]:
-    """Return the terms of the log odds that the mixture's posterior is the answer."""
+    """Return the terms of the log odds that the mixture's clusters are the answer."""
     return {
         "constant": 1.0,
         "valley": float(np.clip(facts.valley, 0, 3)),
@@ -98,7 +98,7 @@ def level_terms(levels: pd.DataFrame, facts: Facts) -> pd.DataFrame:
 
 
 def posterior_say(facts: Facts) -> float:
-    """Return the share of the answer that comes from the mixture's posterior."""
+    """Return how far the mixture's draws with one number of clusters are believed."""
     return float(expit(_weighed("say", say_terms(facts))))
 
 
