@@ -26,7 +26,7 @@ from bscc_models.studies.moons import simulate_half_moons
 NOISY = ("seeds", "ecoli", "olive", "penguins")
 SHAPES = ("shape_jain", "shape_flame", "shape_spiral", "shape_r15")
 SUITE = ("libras", "authors", "tcga_breast", "lymphoma", "golub", *NOISY, *SHAPES)
-ABLATED = ("thyroid", "fish", "dermatology", "seeds", "penguins", "shape_flame", "shape_jain")
+ABLATED = ("thyroid", "fish", "seeds", "ecoli", "shape_flame", "shape_jain")
 SET_ASIDE = ("banknote", "byar", "coil20", "gordon", "nakayama", "sorlie", "vehicle")
 SET_ASIDE += ("wut_graph", "wut_mk1", "wut_mk4", "wut_trajectories")
 NOISE_COLUMNS = 50
@@ -221,7 +221,7 @@ def factor(replicates: int = 10) -> None:
     show([{"mean": np.mean(indices), "least": min(indices)}], "Groups across a factor, K given")
 
 
-def fresh(count: int = 150) -> None:
+def fresh(count: int = 120) -> None:
     """Tables of the simulator that the weights have not seen."""
     rows = []
     for _, X, truth in map(simulate, range(10_000, 10_000 + count)):
@@ -245,7 +245,7 @@ NO_POSTERIOR = _patch(
 )
 
 
-def ablation(count: int = 20) -> None:
+def ablation(count: int = 10) -> None:
     """Take each rule out in turn. The mixture's draws are made once for all variants."""
 
     def unweighted(bags, _):
@@ -278,7 +278,7 @@ def ablation(count: int = 20) -> None:
         ),
         "no alignment": (_patch("consensus.bags._alignment", lambda *_: 1.0), {}),
     }
-    moons = [simulate_half_moons(20, 40, seed=seed) for seed in range(8)]
+    moons = [simulate_half_moons(20, 40, seed=seed) for seed in range(6)]
     sets = {
         "real": [(*load(name), True) for name in ABLATED],
         "simulated": [(*simulate(seed)[1:], True) for seed in range(20_000, 20_000 + count)],

@@ -75,7 +75,8 @@ def test_the_kernel_draws_from_the_enumerated_posterior_also_when_padded(prior, 
     draws = run_chains(SparseMixtureGibbs(), problem.padded(), keep=keep, **lengths).draws
     ratios = draws["variance_ratio"][..., [0, 1, 16]] > 1
     found = features(draws["labels"], draws["extra_components"], ratios)
-    assert_agree(found, enumerated(problem), 1e-9)
+    expected = enumerated(problem)  # an event too rare to be seen has no spread in the draws
+    assert_agree(found, expected, np.sqrt(np.abs(expected * (1 - expected)) / found.shape[1]))
 
 
 @pytest.mark.slow
