@@ -77,6 +77,7 @@ def test_eight_regressions_compile_once(compiled):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_eight_tables_compile_each_kernel_at_most_twice(compiled):
     rng = np.random.default_rng(0)
     for n, p in zip(range(60, 180, 15), range(2, 10), strict=True):

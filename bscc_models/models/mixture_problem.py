@@ -91,5 +91,5 @@ def _chances(prior: ScalePrior | None, p: int) -> np.ndarray:
     least = np.log(0.5) - np.interp(1 - share, below, log_v)
     shifts = np.linspace(least, np.log(300) - np.interp(0.5, below, log_v), _N_SCALES)
     bounds = np.interp(np.log(RATIOS[1:]) - step / 2 - shifts[:, None], log_v, below)
-    chances = np.diff(bounds, prepend=0, append=1, axis=1) + 1e-300
+    chances = np.maximum(np.diff(bounds, prepend=0, append=1, axis=1), 1e-300)
     return chances / chances.sum(axis=1, keepdims=True)

@@ -169,6 +169,8 @@ def test_probabilities_match_accuracy_on_overlapping_clouds():
 
 
 @pytest.mark.parametrize("law", ["normal", "uniform"])
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_noise_is_one_cluster_with_no_feature(law):
     rng = np.random.default_rng(0)
     fits = [mode().fit(getattr(rng, law)(size=(60, 10))) for _ in range(10)]

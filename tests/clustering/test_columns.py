@@ -68,6 +68,8 @@ def test_units_go_there_and_back():
 
 
 @pytest.mark.parametrize(("n", "p", "shared"), [(90, 2, 0), (300, 2, 0), (300, 2, 1), (200, 6, 1)])
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ratings_from_one_population_are_one_cluster(n, p, shared):
     rng = np.random.default_rng(0)
     opinions = (rng.normal(size=(n, p)) + shared * rng.normal(size=(n, 1))) / np.sqrt(1 + shared)

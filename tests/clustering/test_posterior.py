@@ -11,6 +11,7 @@ from bscc_models.cli import run
 from bscc_models.clustering.models.sparse import misfit
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::bscc_models.ModelWarning"),
     pytest.mark.xdist_group("sampled clustering"),  # whose programs these share
 ]
@@ -27,7 +28,6 @@ def blobs(size=20):
     return pd.DataFrame(X, columns=list("abcdef")), labels
 
 
-@pytest.mark.slow
 def test_clusters_in_a_few_of_many_columns_are_found_and_the_prior_matters():
     tables = [sparse_design((60, 250, 10, 0.8, 2), np.random.default_rng(s)) for s in range(3)]
     fits = [fit(table.X) for table in tables]
@@ -97,7 +97,6 @@ def test_profiles_and_predictions_at_any_level():
         model.profile(X[:5])
 
 
-@pytest.mark.slow
 def test_the_command_tabulates_what_was_left_out_and_predicts_at_a_level(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X, labels = blobs()

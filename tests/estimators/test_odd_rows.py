@@ -47,6 +47,7 @@ def test_rows_of_no_weight_are_as_if_absent_whatever_they_hold(placeholder, bina
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["gibbs", "svi", "forest"])
+@pytest.mark.exhaustive
 def test_they_change_no_draw_and_take_their_neighbours_segment(method, tmp_path):
     (X, y), model = shops(), bm.NetworkLassoRegressor(PLACE, method=method, alpha=1.0, **SHORT)
     without = model.fit(X[~IDLE], y[~IDLE]).coef_interval()
@@ -125,6 +126,7 @@ def test_a_clustering_gives_the_novelty_of_rows():
 
 
 @pytest.mark.parametrize("slip", ["Sunny", "sun ny", "SUNNY"])
+@pytest.mark.slow
 def test_a_slip_in_a_level_is_named_and_is_not_the_reference(slip):
     frame = pd.DataFrame({"sky": 20 * ["sunny", "wet"] + [slip], "u": np.arange(41.0)})
     with pytest.warns(bm.InputWarning, match=f"'{slip}' and 'sunny'"):

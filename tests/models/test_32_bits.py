@@ -26,6 +26,7 @@ KERNELS = {type(entry.kernel) for entry in ZOO.values() if entry.kernel} | {
 
 
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype float64")
 def test_a_model_simulates_from_its_prior_or_says_what_to_set(name):
     entry = ZOO[name]
 

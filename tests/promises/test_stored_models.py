@@ -78,6 +78,7 @@ def test_a_stored_fit_answers_as_it_did_and_saves_again(release, name, form, tmp
 
 @pytest.mark.slow
 @every_fit
+@pytest.mark.exhaustive
 def test_a_stored_fit_gives_its_report_and_its_draws(release, name, tmp_path):
     model = opened(release, f"{name}.nc", tmp_path)
     assert model.verdict_.headline in model.report(tmp_path / "report.html").read_text("utf-8")

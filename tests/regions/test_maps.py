@@ -72,6 +72,8 @@ def test_a_fill_value_is_an_outlier_and_no_region():
     [np.round(0.3 * PLAIN.y), 5.0 * PLAIN.labels, PLAIN.y * (1 - PLAIN.labels) + 6 * PLAIN.labels],
     ids=["rounded", "exact", "tied in one region"],
 )
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ties_make_no_regions(y):
     assert adjusted_rand_score(PLAIN.labels, fit(y).labels_) > 0.95
 

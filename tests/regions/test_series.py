@@ -128,6 +128,7 @@ def test_unsorted_dates_come_back_as_dates_and_survive_saving(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_command_on_two_signals_with_a_season_and_a_covariate(tmp_path):
     price, days = noise(seed=2), pd.date_range("2010-01-01", periods=N, freq="MS")
     season = 3 * np.cos(2 * np.pi * T / 12)

@@ -87,6 +87,7 @@ def test_exact_constant_tiny_and_huge_signals(y):
 
 @slow
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
+@pytest.mark.exhaustive
 def test_counts_give_rates_per_unit_of_exposure(family):
     exposure = pd.Series([1e4, 2e4, 0, 4e4, 1e4, 3e4], list("abcdef"))
     rate = np.where(STEP > 0, 0.3, 0.1)

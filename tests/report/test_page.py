@@ -154,6 +154,7 @@ def test_unmixed_chains_head_the_verdict_with_their_remedy(name, level):
     ids=["one column", "two rows", "constant and empty columns", "two distinct rows"],
 )
 @pytest.mark.filterwarnings("ignore:No feature separates these clusters more than")
+@pytest.mark.exhaustive
 def test_degenerate_tables_still_get_a_report(X):
     model = case("BayesianConvexClustering").model.set_params(n_clusters=2, method="map").fit(X)
     assert f"in {len(X)} rows" in render_page(model)

@@ -66,7 +66,13 @@ def enumerated(problem):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "count"),
-    [("horseshoe", None), ("laplace", None), ("neg", 3), ("dirichlet_laplace", 2), (None, None)],
+    [
+        ("horseshoe", None),
+        ("laplace", None),
+        pytest.param("neg", 3, marks=pytest.mark.exhaustive),
+        pytest.param("dirichlet_laplace", 2, marks=pytest.mark.exhaustive),
+        (None, None),
+    ],
 )
 def test_the_kernel_draws_from_the_enumerated_posterior_also_when_padded(prior, count):
     problem = models.sparse_mixture.problem(X, feature_prior=prior, n_clusters=count, **OPTIONS)
@@ -134,3 +140,12 @@ def test_it_lowers_for_cuda():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(InputError, match=message):
         models.sparse_mixture.problem(X, **options)
+
+
+@pytest.mark.parametrize("prior", ["horseshoe", "laplace", "neg", "dirichlet_laplace", None])
+@pytest.mark.parametrize("p", [3, 1000])
+def test_each_priors_table_holds_probabilities(prior, p):
+    table = np.random.default_rng(0).normal(size=(8, p))
+    chances = models.sparse_mixture.problem(table, feature_prior=prior).chances
+    assert (chances >= 0).all()
+    np.testing.assert_allclose(chances.sum(axis=1), 1)

@@ -68,6 +68,8 @@ def test_smooth_data_are_said_to_have_no_segments():
     assert failed["probability of one segment"] == 0.1
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_uneven_noise_fails_the_dispersion_check():
     y = np.random.default_rng(3).normal(3 * ETA, np.where(LEFT, 0.1, 1.5))
     model = NetworkLassoRegressor(["u", "v"], **SETTINGS).fit(X, y)
