@@ -81,19 +81,19 @@ def vectorized() -> None:
 
 
 def cover() -> None:
-    """Intervals of runs that the rule stops, beside those of the same chains ten times as long."""
+    """Intervals of runs that the rule stops, beside those of the same chains five times as long."""
     rows = []
-    for seed in range(100):
+    for seed in range(30):
         rng = np.random.default_rng(seed)
         truth = np.repeat(rng.normal(0, 2, 4), rng.multinomial(160, [0.25] * 4) + 10)
         model = bm.TLoHoDenoiser(noise="independent", random_state=seed)
         model.fit(truth + rng.normal(size=200))
-        for run in ("stopped", "ten times as long"):
+        for run in ("stopped", "five times as long"):
             lower, upper = model.signal_interval().T
             covered = np.mean((lower <= truth) & (truth <= upper))
             rows.append({"run": run, "covered": covered, "width": np.mean(upper - lower)})
             if run == "stopped":
-                model.sample_more(9 * model.num_samples_)
+                model.sample_more(4 * model.num_samples_)
     table = pd.DataFrame(rows).groupby("run").agg(["mean", "sem"])
     print(table.round(4))
 
