@@ -27,7 +27,7 @@ from bscc_models import BayesianConvexClustering
 from bscc_models.clustering.columns import coded, column_kinds
 from bscc_models.clustering.consensus import partition, support
 from bscc_models.clustering.consensus.ladder import Request, clearest, climb
-from bscc_models.clustering.consensus.levels import agree, mean_graph
+from bscc_models.clustering.consensus.levels import agree
 
 N_SIMULATED, N_BORDERLINE = 400, 70
 LABELLED_WEIGHT, NULL_WEIGHT = 5, 2  # of a real table, and of one without clusters
@@ -69,7 +69,7 @@ def measure(X: Any, truth: np.ndarray) -> Measured:
     ]
     ladder = clearest(ladders, None)
     truth, counts = truth[ladder.rows], ladder.sampled.max(axis=1) + 1
-    graph, evidence = mean_graph(ladder.dividers), ladder.evidence
+    graph, evidence = ladder.graph, ladder.evidence
     indices = [adjusted_rand_score(truth, ladder.levels[c].best.labels) for c in evidence.index]
 
     def index(draws: np.ndarray) -> float | None:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bscc_models.clustering.consensus.bags import Source, bags_on_graph, draw_bags
 from bscc_models.clustering.consensus.evidence import (
@@ -62,6 +63,7 @@ class Ladder(NamedTuple):
     outliers: np.ndarray
     rows: np.ndarray
     dividers: list[Divider]
+    graph: sparse.csr_array  # the mean of the bags'
     levels: dict[int, Level]
     evidence: pd.DataFrame
     reference: Reference
@@ -104,7 +106,7 @@ def climb(
     table["separation"] = (table["cut_leak"].shift(-1) / table["leak"]).fillna(1)
     sampled = sampled_partitions(placed, placed.sample.draws.partitions, rows)
     facts = _facts(placed, sampled, graph, reference)
-    return Ladder(placed, outliers, rows, dividers, levels, table, reference, sampled, facts)
+    return Ladder(placed, outliers, rows, dividers, graph, levels, table, reference, sampled, facts)
 
 
 def clearest(ladders: list[Ladder], asked: int | None) -> Ladder:

@@ -15,7 +15,6 @@ from bscc_models.clustering.consensus.levels import (
     Level,
     agree,
     by_size,
-    mean_graph,
 )
 from bscc_models.clustering.consensus.membership import N_DRAWS, Pooled, pool_draws, vote, voters
 from bscc_models.clustering.consensus.relevance import Relevance, relevant_features
@@ -72,7 +71,7 @@ def find_clusters(views: list[Placed], source: np.ndarray, p: int, request: Requ
 def blend(ladder: Ladder, request: Request) -> tuple[dict[int, Level], pd.DataFrame, float]:
     """Return the levels with the posterior's draws among them, their table, and its say."""
     levels, table, asked = dict(ladder.levels), ladder.evidence.copy(), request.n_clusters
-    counts, graph = ladder.sampled.max(axis=1) + 1, mean_graph(ladder.dividers)
+    counts, graph = ladder.sampled.max(axis=1) + 1, ladder.graph
     shares = pd.Series(counts).value_counts(normalize=True)
     found = {int(count): agree(ladder.sampled[counts == count], graph) for count in shares.index}
     own = shares * [_say(ladder, each, request.read_out) for each in found.values()]
